@@ -4,7 +4,6 @@ import math
 
 import numpy as np
 import torch
-import torch.nn.functional as F
 from torch import Tensor
 
 from torch_turboamp._checks import check_count, check_image_shape
@@ -39,39 +38,63 @@ class RandomDCT(Operator):
         return len(self.indices)
 
     def _maps(self, dtype: torch.dtype) -> LinearMaps:
-        signs, indices = self.signs.to(dtype), self.indices
-        down, across = (_Cosines(side, signs) for side in self.image_shape)
-
-        def forward(x: Tensor) -> Tensor:
-            return gather(across.forward(down.forward((x * signs).mT).mT).flatten(-2), indices)
-
-        def adjoint(y: Tensor) -> Tensor:
-            spectrum = scatter(y, indices, signs.numel()).unflatten(-1, signs.shape)
-            return signs * down.inverse(across.inverse(spectrum).mT).mT
-
-        return LinearMaps(forward, adjoint, gram=signs.new_ones(()))
+        transform = _SampledCosines(self.signs.to(dtype), self.indices)
+        return LinearMaps(transform.forward, transform.adjoint, gram=transform.signs.new_ones(()))
 
 
-class _Cosines:
-    """The orthonormal DCT-II along the last dimension, through one real FFT (Makhoul, 1980)."""
+class _SampledCosines:
+    """Entries of the orthonormal 2-D DCT-II through one real FFT (Makhoul, 1980).
 
-    def __init__(self, size: int, like: Tensor) -> None:
-        self.size = size
-        positions = torch.arange(size, device=like.device)
-        self.order = torch.cat([positions[::2], positions[1::2].flip(0)])
-        self.undo = self.order.argsort()
-        k = positions[: size // 2 + 1].to(like.dtype)
-        self.twiddle = torch.polar(((1 + k.sign()) / size).sqrt(), -math.pi * k / (2 * size))
+    The image is reordered, evens up and odds down. Rows k and -k of its half spectrum combine to
+    row k of the DCT, with column c in the real part and column W - c in minus the imaginary part.
+    """
+
+    def __init__(self, signs: Tensor, indices: Tensor) -> None:
+        self.signs = signs
+        height, width = signs.shape
+        down, across = (torch.arange(side, device=signs.device) for side in signs.shape)
+        self.order = [torch.cat([k[::2], k[1::2].flip(0)]) for k in (down, across)]
+        self.undo = [order.argsort() for order in self.order]
+        self.opposite = -down % height
+
+        half = across[: width // 2 + 1]
+        rows, columns = _twiddles(down, height, signs)[:, None] / 2, _twiddles(half, width, signs)
+        # Columns that are their own mirror image are real, and count once in the inverse FFT.
+        paired = 2 * half % width != 0
+        columns = torch.complex(columns.real, columns.imag * paired)
+        self.same, self.other = rows * columns, rows.conj() * columns
+        back = columns.conj() / (1 + paired)
+        self.back_same, self.back_other = rows.conj() * back, rows[self.opposite] * back
+
+        row, column = indices // width, indices % width
+        folded = column > width // 2
+        self.entries = 2 * (row * len(half) + torch.minimum(column, width - column)) + folded
+        self.entry_signs = (1 - 2 * folded).to(signs.dtype)
 
     def forward(self, x: Tensor) -> Tensor:
         if not x.numel():
-            return x
-        half = torch.fft.rfft(gather(x, self.order)) * self.twiddle
-        return torch.cat([half.real, -half.imag[..., 1 : (self.size + 1) // 2].flip(-1)], -1)
+            return gather(x.flatten(-2), self.entries)
+        spectrum = torch.fft.rfft2(_reorder(x * self.signs, *self.order))
+        mixed = spectrum.index_select(-2, self.opposite).mul_(self.other)
+        parts = torch.view_as_real(mixed.addcmul_(spectrum, self.same))
+        return gather(parts.flatten(-3), self.entries) * self.entry_signs
 
-    def inverse(self, x: Tensor) -> Tensor:
-        if not x.numel():
-            return x
-        mirrored = F.pad(x[..., (self.size + 1) // 2 :].flip(-1), (1, 0))
-        half = torch.complex(x[..., : self.size // 2 + 1], -mirrored) * (1 / self.twiddle)
-        return gather(torch.fft.irfft(half, self.size), self.undo)
+    def adjoint(self, y: Tensor) -> Tensor:
+        if not y.numel():
+            return y.new_zeros(*y.shape[:-1], *self.signs.shape)
+        parts = scatter(y * self.entry_signs, self.entries, 2 * self.same.numel())
+        mixed = torch.view_as_complex(parts.unflatten(-1, (*self.same.shape, 2)))
+        spectrum = mixed.index_select(-2, self.opposite).mul_(self.back_other)
+        x = torch.fft.irfft2(
+            spectrum.addcmul_(mixed, self.back_same), self.signs.shape, norm="forward"
+        )
+        return _reorder(x, *self.undo) * self.signs
+
+
+def _twiddles(frequencies: Tensor, size: int, like: Tensor) -> Tensor:
+    k = frequencies.to(like.dtype)
+    return torch.polar(((1 + k.sign()) / size).sqrt(), -math.pi * k / (2 * size))
+
+
+def _reorder(x: Tensor, rows: Tensor, columns: Tensor) -> Tensor:
+    return gather(x.index_select(-2, rows), columns)

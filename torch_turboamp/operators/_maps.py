@@ -41,7 +41,7 @@ def random_state(seed: int) -> np.random.RandomState:
 def scatter(values: Tensor, indices: Tensor, size: int) -> Tensor:
     """The adjoint of ``x[..., indices]`` for distinct indices."""
     index = indices.expand(values.shape)
-    return values.new_zeros(*values.shape[:-1], size).scatter(-1, index, values)
+    return values.new_zeros(*values.shape[:-1], size).scatter_(-1, index, values)
 
 
 def gather(values: Tensor, indices: Tensor) -> Tensor:
