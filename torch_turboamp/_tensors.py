@@ -58,9 +58,11 @@ def in_runs(function: Callable[..., T], batch: tuple[Any, ...], size: int) -> T:
 
 def choose(condition: Tensor, yes: T, no: T) -> T:
     """For each image, all the tensors of ``yes`` or of ``no``; ``condition`` is (B,)."""
-    return map_tensors(
-        lambda a, b: torch.where(condition.reshape(-1, *[1] * (a.ndim - 1)), a, b), yes, no
-    )
+
+    def pick(a: Tensor, b: Tensor) -> Tensor:
+        return a if a is b else torch.where(condition.reshape(-1, *[1] * (a.ndim - 1)), a, b)
+
+    return map_tensors(pick, yes, no)
 
 
 def mix(matrix: Tensor, x: Tensor) -> Tensor:
@@ -108,9 +110,18 @@ def pad_mirrored(x: Tensor, top: int, left: int, height: int, width: int) -> Ten
     """Extend (..., H, W) by reflection to ``height`` x ``width``, its corner at (top, left)."""
     for dim, start, size in ((-2, top, height), (-1, left, width)):
         if (start, size) != (0, x.shape[dim]):
-            positions = torch.arange(-start, size - start, device=x.device)
-            x = x.index_select(dim, reflect(positions, x.shape[dim]))
+            before, _, after = reflect(
+                torch.arange(-start, size - start, device=x.device), x.shape[dim]
+            ).tensor_split([start, start + x.shape[dim]])
+            x = torch.cat([x.index_select(dim, before), x, x.index_select(dim, after)], dim)
     return x
+
+
+def enlarge(x: Tensor, down: int, across: int) -> Tensor:
+    """Repeat each value of (..., h, w) over a block of ``down`` x ``across``."""
+    # Two copies, of which the large one moves whole rows.
+    rows = x[..., None].expand(*x.shape, across).flatten(-2)
+    return rows[..., None, :].expand(*x.shape[:-1], down, -1).flatten(-3, -2)
 
 
 def signs(shape: tuple[int, ...], like: Tensor, *, stream: int = 0) -> Tensor:

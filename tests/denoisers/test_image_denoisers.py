@@ -1,15 +1,19 @@
 import itertools
 
+import numpy as np
 import pytest
+import scipy.fft
 import torch
 
-from torch_turboamp import denoisers
+from torch_turboamp import TurboAMP, denoisers, operators
 from torch_turboamp._tensors import signs
 from torch_turboamp.bench.metrics import psnr
 from torch_turboamp.denoisers import _invariant, _patches
+from torch_turboamp.denoisers._bands import Bands
 from torch_turboamp.denoisers._base import Noise
-from torch_turboamp.denoisers._forest import from_sibling_order, sum_product, to_sibling_order
-from torch_turboamp.denoisers._haar import FusedHaar, haar, inverse_haar
+from torch_turboamp.denoisers._forest import sum_product
+from torch_turboamp.denoisers._haar import FusedHaar, from_phases, phases
+from torch_turboamp.denoisers._shifts import ShiftedTiles
 from torch_turboamp.wavelet import WaveletTransform
 
 KINDS = [denoisers.WaveletTree, denoisers.InvariantTree, denoisers.NonLocal]
@@ -17,17 +21,63 @@ KINDS = [denoisers.WaveletTree, denoisers.InvariantTree, denoisers.NonLocal]
 
 def test_fused_haar_equals_ptwt():
     x = torch.rand(2, 3, 16, 24, dtype=torch.float64)
-    pixels = to_sibling_order(x, 3)
-    approximation, details = haar(pixels, 3)
     expected = WaveletTransform(3)(x)
-    torch.testing.assert_close(approximation.unflatten(-1, (2, 3)), expected.approximation)
-    for depth, level in enumerate(details):
-        torch.testing.assert_close(
-            from_sibling_order(level, depth, (2, 3)), expected.details[depth]
-        )
-    torch.testing.assert_close(inverse_haar(approximation, details), pixels)
     torch.testing.assert_close(FusedHaar(3)(x), expected)
     torch.testing.assert_close(FusedHaar(3).inverse(expected), x)
+
+
+@pytest.mark.parametrize("levels", [1, 2, 4])
+@pytest.mark.parametrize("cosines", [False, True])
+def test_bands_against_ptwt_and_scipy(levels, cosines):
+    x = torch.rand(2, 3, 16, 32, dtype=torch.float64)
+    bands, expected = Bands(x, levels, cosines), WaveletTransform(levels)(x)
+    pixels = phases(x, bands.leaf)
+    approximation, tiers = bands.analyse(pixels.flatten(2, 3))
+    torch.testing.assert_close(approximation, expected.approximation)
+    torch.testing.assert_close(tiers[:-1], list(expected.details[: bands.upper]))
+    if cosines:
+        leaves = torch.tensor(scipy.fft.dctn(pixels.numpy(), axes=(2, 3), norm="ortho"))
+        leaves = leaves.flatten(2, 3)[:, :, 1:]
+    else:
+        finest = enumerate(expected.details[bands.upper :])
+        leaves = torch.cat(
+            [phases(d.flatten(1, 2), 2**j).reshape(2, 3, -1, *pixels.shape[4:]) for j, d in finest],
+            2,
+        )
+    torch.testing.assert_close(tiers[-1], leaves)
+    torch.testing.assert_close(from_phases(bands.synthesise(approximation, tiers)), x)
+
+
+def test_leaf_means_and_paint_against_pooling():
+    x = torch.rand(2, 1, 21, 30, dtype=torch.float64)
+    tiles = ShiftedTiles(x, 2, 4, None, chunk=1000)
+    padded = torch.tensor(np.pad(x.numpy(), [(0, 0), (0, 0), (4, 8), (4, 8)], "symmetric"))
+    expected = 0
+    for top, left in tiles.offsets:
+        means = torch.nn.functional.avg_pool2d(padded[..., 4 - top :, 4 - left :], 4)
+        blocks = means.repeat_interleave(4, 2).repeat_interleave(4, 3)
+        expected = expected + blocks[..., top : top + 21, left : left + 30] / 4
+    strips = tiles.leaf_means(x)
+    assert len(strips) > 1
+    torch.testing.assert_close(tiles.paint([[16 * strip] for strip in strips]), expected)
+
+
+@pytest.mark.parametrize("wavelet", ["haar", "db2"])
+def test_support_finds_the_place_and_orientation_of_stripes(wavelet):
+    x = torch.zeros(1, 1, 60, 70)
+    x[..., :32:2, :32] = x[..., 32:, 32::2] = 1
+    op = operators.RandomDCT((60, 70), 3000)
+    layer = TurboAMP(op, denoiser=denoisers.InvariantTree(wavelet=wavelet), noise_variance=1e-3)
+    result = layer.solve(op(x) + 1e-3**0.5 * torch.randn(3000))
+    padded = WaveletTransform(4)(torch.nn.functional.pad(x, (0, 10, 0, 4)))
+    assert [s.shape for s in result.support] == [d.shape for d in padded.details]
+    assert result.parameters["state_variance"].shape == (1, 1, 4, 6, 3)
+    finest = result.support[-1][0, 0]
+    across, down, flat = (
+        finest[:, i : i + 8, j : j + 8].mean((1, 2)) for i, j in ((4, 4), (20, 22), (4, 22))
+    )
+    assert across.argmax() == 0 and down.argmax() == 1
+    assert flat.max() < 0.1 < min(across[0], down[1])
 
 
 def test_many_state_tree_against_enumeration():
@@ -39,9 +89,15 @@ def test_many_state_tree_against_enumeration():
         weight = root[0, parent] * evidence[0][0, parent, 0].exp()
         joint[(parent, *children)] = weight * torch.stack(terms).prod()
     pairs = [(joint / joint.sum()).movedim(i, 1).sum((2, 3, 4)) for i in range(1, 5)]
-    marginals, (counts,) = sum_product(evidence, root, [table])
-    torch.testing.assert_close(marginals[0][0, :, 0], pairs[0].sum(1))
-    torch.testing.assert_close(marginals[1][0], torch.stack([pair.sum(0) for pair in pairs], 1))
+    marginals, (counts,) = sum_product(
+        [e.unflatten(2, (side, side)) for e, side in zip(evidence, (1, 2), strict=True)],
+        root,
+        [table],
+    )
+    torch.testing.assert_close(marginals[0][0].flatten(), pairs[0].sum(1))
+    torch.testing.assert_close(
+        marginals[1][0].flatten(1), torch.stack([pair.sum(0) for pair in pairs], 1)
+    )
     torch.testing.assert_close(counts[0], sum(pairs))
 
 

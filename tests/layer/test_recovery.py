@@ -23,6 +23,14 @@ def test_presets_rank_as_named(name, photos):
     assert best > default + 0.4
 
 
+def test_best_refines_joint_colour():
+    data = pytest.importorskip("skimage.data")
+    x = torch.tensor(data.astronaut()).permute(2, 0, 1)[None] / 255
+    x, op = torch.nn.functional.avg_pool2d(x, 8), operators.RandomDCT((64, 64), 1024)
+    default, best = (psnr(TurboAMP(op, p)(op(x)), x).mean() for p in ("default", "best"))
+    assert best > default + 0.4
+
+
 @pytest.mark.parametrize("preset", PRESETS)
 @pytest.mark.parametrize("shape", [(17, 16), (8, 8), (3, 40), (1, 16)])
 def test_any_size(preset, shape, photos):

@@ -137,6 +137,23 @@ def test_divergence_is_recovered_from(photos):
     assert psnr(layer(op(x)), x).mean() > psnr(expected, x).mean() - 1
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_a_few_noisy_patterns_do_not_fit_their_noise(seed, photos):
+    generator = torch.Generator().manual_seed(seed)
+    op = operators.Dense(torch.rand(51, 1024, generator=generator).round(), (32, 32))
+    x = photos((32, 32))
+    y = op(x) * (1 + 0.03 * torch.randn(3, 1, 51, generator=generator))
+    assert (nmse_db(TurboAMP(op)(y), x) < nmse_db(op.pseudo_inverse(y), x) + 1).all()
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_an_exact_recovery_counts_as_converged(seed):
+    x, op = torch.zeros(3, 1, 32, 32), operators.RandomDCT((32, 32), 900, seed=seed)
+    x[0, :, 8:], x[1, :, 5:20, 9:30], x[2, :, :, 13:] = 1, 0.5, 0.8
+    result = TurboAMP(op).solve(op(x))
+    assert result.converged.all() and nmse_db(result.image, x).max() < -70
+
+
 def test_a_broken_denoiser_is_reported_and_spares_the_batch(photos):
     x, op = photos((32, 32)), operators.RandomDCT((32, 32), 400)
     x[1] += 100

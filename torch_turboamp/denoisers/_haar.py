@@ -3,10 +3,9 @@
 It equals ptwt's, takes far fewer kernels, and traces as one graph.
 """
 
-from collections.abc import Sequence
+import math
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor
 
 from torch_turboamp._tensors import constant
@@ -20,46 +19,53 @@ _HAAR = (
 )
 
 
-def haar(tiles: Tensor, levels: int) -> tuple[Tensor, list[Tensor]]:
-    """Pixels (B, C, n) in sibling order to an approximation and details (B, C, 3, n_j)."""
-    matrix = constant(_HAAR, tiles)
+def phases(image: Tensor, side: int) -> Tensor:
+    """A view (B, C, side, side, h, w) of each pixel of the blocks of an image."""
+    return image.unflatten(3, (-1, side)).unflatten(2, (-1, side)).permute(0, 1, 3, 5, 2, 4)
+
+
+def from_phases(blocks: Tensor) -> Tensor:
+    """The image of blocks (B, C, side * side, h, w)."""
+    side = math.isqrt(blocks.shape[2])
+    return (
+        blocks.unflatten(2, (side, side))
+        .permute(0, 1, 4, 2, 5, 3)
+        .flatten(2)
+        .unflatten(2, (side * blocks.shape[3], -1))
+    )
+
+
+def transform_blocks(matrix: Tensor, blocks: Tensor) -> Tensor:
+    """Apply a matrix to the third dimension of (B, C, n, h, w)."""
+    rows = blocks.flatten(3).flatten(0, 1)
+    product = torch.bmm(matrix.expand(len(rows), -1, -1), rows)
+    return product.view(*blocks.shape[:2], -1, *blocks.shape[3:])
+
+
+def haar(image: Tensor, levels: int) -> Pyramid:
     details: list[Tensor] = []
     for _ in range(levels):
-        bands = _butterfly(matrix, tiles.unflatten(-1, (4, -1)))
-        tiles = bands[:, :, 0]
+        bands = transform_blocks(
+            constant(_HAAR, image), phases(image, 2).contiguous().flatten(2, 3)
+        )
+        image = bands[:, :, 0]
         details.insert(0, bands[:, :, 1:])
-    return tiles, details
+    return Pyramid(image, tuple(details))
 
 
-def inverse_haar(approximation: Tensor, details: Sequence[Tensor]) -> Tensor:
-    matrix = constant(_HAAR, approximation)
-    for level in details:
-        bands = torch.cat([approximation[:, :, None], level], 2)
-        approximation = _butterfly(matrix, bands).flatten(2)
-    return approximation
-
-
-def _butterfly(matrix: Tensor, x: Tensor) -> Tensor:
-    rows = x.flatten(0, 1)
-    return torch.bmm(matrix.expand(len(rows), 4, 4), rows).view(x.shape)
+def inverse_haar(pyramid: Pyramid) -> Tensor:
+    image = pyramid.approximation
+    for level in pyramid.details:
+        bands = torch.cat([image[:, :, None], level], 2)
+        image = from_phases(transform_blocks(constant(_HAAR, image), bands))
+    return image
 
 
 class FusedHaar(WaveletTransform):
-    """The same products on images (B, C, H, W) in raster order."""
+    """The same products on images (B, C, H, W), in the place of the ptwt transform."""
 
     def forward(self, image: Tensor) -> Pyramid:
-        details: list[Tensor] = []
-        for _ in range(self.levels):
-            corners = F.pixel_unshuffle(image[:, :, None], 2)
-            bands = _butterfly(constant(_HAAR, image), corners.flatten(3)).view(corners.shape)
-            image = bands[:, :, 0]
-            details.insert(0, bands[:, :, 1:])
-        return Pyramid(image, tuple(details))
+        return haar(image, self.levels)
 
     def inverse(self, pyramid: Pyramid) -> Tensor:
-        image = pyramid.approximation
-        for level in pyramid.details:
-            bands = torch.cat([image[:, :, None], level], 2)
-            corners = _butterfly(constant(_HAAR, image), bands.flatten(3)).view(bands.shape)
-            image = F.pixel_shuffle(corners, 2)[:, :, 0]
-        return image
+        return inverse_haar(pyramid)

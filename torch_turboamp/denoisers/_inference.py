@@ -1,4 +1,4 @@
-"""Inference in the translation-invariant tree, one chunk of trees at a time."""
+"""Inference in the translation-invariant tree, one strip of trees at a time."""
 
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -9,83 +9,83 @@ from torch import Tensor
 from torch_turboamp._tensors import cholesky, diagonal, identity, invert_lower, mix
 from torch_turboamp.denoisers import _states
 from torch_turboamp.denoisers._base import Noise
-from torch_turboamp.denoisers._forest import sum_product
-from torch_turboamp.denoisers._haar import haar
+from torch_turboamp.denoisers._forest import join_siblings, sum_product
 from torch_turboamp.denoisers._shifts import ShiftedTiles
 from torch_turboamp.denoisers._states import Model, sandwich
 
 
-class _Level(NamedTuple):
-    """One level of one chunk of trees, in unit noise."""
+class Tier(NamedTuple):
+    """The nodes of one depth in one strip of trees, in unit noise; n = h w."""
 
-    detail: Tensor  # (B, C, 3, n)
-    products: Tensor  # (B, 3 C C, n): across channels, divided by the noise profile
+    detail: Tensor  # (B, C, bands, h, w)
+    products: Tensor  # (B, bands C C, n): across channels, divided by the noise profile
     profile: Tensor | None  # (B, 1, n)
 
 
 class Inference:
-    """The prior of a batch in units of its noise, ready to be applied to chunks of trees."""
+    """The prior of a batch in units of its noise, ready to be applied to strips of trees."""
 
     def __init__(self, tiles: ShiftedTiles, noisy: Tensor, noise: Noise) -> None:
-        self.tiles, self.white = tiles, noise.white
+        self.tiles, self.bands, self.white = tiles, tiles.bands, noise.white
         self.colouring = cholesky(noise.covariance)
         self.whitening = invert_lower(self.colouring)
-        self.mean = noisy.mean((2, 3), keepdim=True)
-        self.source = tiles.prepare(mix(self.whitening, noisy - self.mean))
-        self.profile = None if noise.profile is None else tiles.prepare(noise.profile, rotate=False)
+        self.source = mix(self.whitening, noisy - noisy.mean((2, 3), keepdim=True))
+        self.profiles = None if noise.profile is None else tiles.leaf_means(noise.profile)
 
-    def chunks(self) -> Iterator[tuple[Tensor, list[_Level]]]:
-        for table in self.tiles.chunks:
-            approximation, details = haar(self.tiles.cut(self.source, table), self.tiles.levels)
-            levels: list[_Level] = []
-            profile = None
+    def strips(self) -> Iterator[tuple[Tensor, list[Tier]]]:
+        for number, pixels in enumerate(self.tiles.leaves(self.source)):
+            approximation, details = self.bands.analyse(pixels)
+            del pixels
+            tiers: list[Tier] = []
+            profile = None if self.profiles is None else self.profiles[number]
             for detail in reversed(details):
-                bands = detail.transpose(1, 2)
+                bands = detail.flatten(3).transpose(1, 2)
                 products = (bands[:, :, None] * bands[:, :, :, None]).flatten(1, 3)
-                if self.profile is not None:
-                    finer = self.tiles.cut(self.profile, table) if profile is None else profile
-                    profile = finer.unflatten(-1, (4, -1)).mean(2)
-                    products = products / profile
-                levels.insert(0, _Level(detail, products, profile))
-            yield approximation, levels
+                if profile is None:
+                    tiers.insert(0, Tier(detail, products, None))
+                    continue
+                profile = join_siblings(torch.add, profile) / 4 if tiers else profile
+                flat = profile.flatten(2)
+                tiers.insert(0, Tier(detail, products.div_(flat), flat))
+            yield approximation, tiers
 
     def adopt(self, model: Model) -> None:
         self.model = model
-        self.covariance = sandwich(self.whitening[:, None, None, None], model.covariance)
-        floor: Tensor | float = 0.0
-        if not self.white:
-            # Bands that were not measured look empty. Learning that would leave them empty.
-            depth = torch.arange(self.tiles.levels, device=self.mean.device).flip(0)
-            floor = (0.05 * 4.0**depth).view(-1, 1, 1, 1, 1)
-        self.factor, self.log_scale = _states.whiten(self.covariance, floor)
+        self.covariance = sandwich(self.whitening[:, None, None], model.covariance)
+        # Bands that were not measured look empty. Learning that would leave them empty.
+        floor = 0.0 if self.white else (0.05 * 4**self.bands.height).view(-1, 1, 1)
+        self.factor, log_scale = _states.whiten(self.covariance, floor)
         self.precision = sandwich(self.factor.mT, identity(self.factor))
+        self.precisions = self.precision.split(self.bands.sizes, 2)
+        self.log_scales = (log_scale @ self.bands.tiers.T).split(1, 2)
 
-    def infer(self, levels: list[_Level]) -> tuple[list[Tensor], list[Tensor]]:
-        """State probabilities (B, K, n) per level, and transition counts."""
-        weights, biases = self.precision.flatten(3).unbind(1), self.log_scale[..., None].unbind(1)
+    def infer(self, tiers: list[Tier]) -> tuple[list[Tensor], list[Tensor]]:
+        """State probabilities (B, K, h, w) per tier, and transition counts."""
         evidence = [
-            torch.baddbmm(bias, weight, level.products, alpha=-0.5)
-            for level, weight, bias in zip(levels, weights, biases, strict=True)
+            torch.baddbmm(bias, weight.flatten(2), tier.products, alpha=-0.5).unflatten(
+                2, tier.detail.shape[3:]
+            )
+            for tier, weight, bias in zip(tiers, self.precisions, self.log_scales, strict=True)
         ]
         return sum_product(evidence, self.model.root, self.model.transitions.unbind(1))
 
-    def expect(self, table: Tensor, marginal: Tensor) -> Tensor:
-        """The posterior mean (B, 3, C, C, n) of a table (B, K, 3, C, C) over the states."""
-        return torch.bmm(table.flatten(2).mT, marginal).unflatten(1, table.shape[2:])
-
-    def noise_part(self, j: int, level: _Level, marginal: Tensor) -> Tensor:
-        """The posterior mean (B, C, 3, n) of the noise in a level."""
-        precision = self.expect(self.precision[:, j], marginal)
-        terms = precision * level.detail.transpose(1, 2)[:, :, None]
+    def noise_part(self, j: int, tier: Tier, marginal: Tensor) -> Tensor:
+        """The posterior mean (B, C, bands, h, w) of the noise in a tier."""
+        table = self.precisions[j]
+        precision = torch.bmm(table.flatten(2).mT, marginal.flatten(2))
+        detail = tier.detail.flatten(3).transpose(1, 2)[:, :, None]
+        terms = precision.unflatten(1, table.shape[2:]).mul_(detail)
         removed = terms[:, :, :, 0] if terms.shape[3] == 1 else terms.sum(3)
-        return removed.transpose(1, 2)
+        return removed.transpose(1, 2).view_as(tier.detail)
 
-    def derivative(self, j: int, level: _Level, marginal: Tensor, removed: Tensor) -> Tensor:
-        """Per node (B, 1, n), the derivative: summed over orientations, mean over channels."""
-        precision = self.precision[:, j]
-        square = self.expect(sandwich(precision, identity(precision)), marginal).flatten(1, 3)
-        shrinkage = torch.bmm(diagonal(precision).sum((2, 3))[:, None], marginal)
-        energy = removed.square().sum((1, 2))[:, None]
-        energy = energy if level.profile is None else energy / level.profile
-        doubt = (square * level.products).sum(1, keepdim=True) - energy
-        return 3 + (doubt - shrinkage) / removed.shape[1]
+    def derivative(self, j: int, tier: Tier, marginal: Tensor, removed: Tensor) -> Tensor:
+        """Per node (B, 1, h, w), the derivative: summed over its bands, mean over channels."""
+        precision, (channels, bands) = self.precisions[j], removed.shape[1:3]
+        square = sandwich(precision, identity(precision)).flatten(2)
+        trace = diagonal(precision).sum((2, 3))[..., None]
+        per_state = torch.baddbmm(trace, square, tier.products, beta=-1)
+        energy = removed.square().sum((1, 2)).flatten(1)[:, None]
+        energy = energy if tier.profile is None else energy / tier.profile
+        slope = per_state.mul_(marginal.flatten(2)).sum(1, keepdim=True) - energy
+        # The roots also pass on the approximation.
+        return (slope / channels + (bands + (j == 0))).unflatten(2, marginal.shape[2:])

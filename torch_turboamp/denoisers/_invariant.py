@@ -9,12 +9,7 @@ import torch
 from torch import Tensor
 
 from torch_turboamp._checks import check_count
-from torch_turboamp._tensors import (
-    diagonal,
-    identity,
-    map_tensors,
-    mix,
-)
+from torch_turboamp._tensors import diagonal, enlarge, identity, map_tensors, mix
 from torch_turboamp.denoisers import _states
 from torch_turboamp.denoisers._base import (
     Denoiser,
@@ -25,27 +20,27 @@ from torch_turboamp.denoisers._base import (
     read_constant,
 )
 from torch_turboamp.denoisers._channels import in_groups, join_estimates, join_posteriors
-from torch_turboamp.denoisers._haar import inverse_haar
-from torch_turboamp.denoisers._inference import Inference
-from torch_turboamp.denoisers._shifts import OFFSETS, ShiftedTiles, spread
+from torch_turboamp.denoisers._inference import Inference, Tier
+from torch_turboamp.denoisers._shifts import OFFSETS, ShiftedTiles
 from torch_turboamp.denoisers._states import Model, Statistics, sandwich
 from torch_turboamp.wavelet import WaveletTransform
 
 T = TypeVar("T")
 
 # Coefficients handled at once: what stays in a CPU's cache, and what fills a GPU.
-_CPU_CHUNK, _GPU_CHUNK = 5 * 2**17, 2**25
+_CPU_CHUNK, _GPU_CHUNK = 10 * 2**17, 2**25
 
 
 class InvariantTree(Denoiser):
     """Hidden Markov trees on several shifts of the image, averaged.
 
     A node's state covers its three orientations and up to four channels, and tells flat areas,
-    textures and edges apart. States, transitions and root rates are learned from each image.
+    textures and edges apart. A leaf holds the two finest levels. States, transitions and root rates
+    are learned from each image.
 
     Args:
         levels: depth of the trees. Small images use fewer.
-        wavelet: the name of an orthogonal wavelet.
+        wavelet: the name of an orthogonal wavelet. With Haar, a leaf is the DCT of its 4x4 pixels.
         shifts: how many trees to average, from 1 to 8.
         learnable: make the constants of the prior parameters.
     """
@@ -76,7 +71,7 @@ class InvariantTree(Denoiser):
     def _tiles(self, like: Tensor, shifts: int) -> ShiftedTiles:
         levels = max(1, min(self.levels, min(like.shape[-2:]).bit_length() - 2))
         transform = None if self.wavelet == "haar" else WaveletTransform(levels, self.wavelet)
-        return ShiftedTiles(like, levels, shifts, transform, max(_chunk(like), 4**levels))
+        return ShiftedTiles(like, levels, shifts, transform, _chunk(like))
 
     def _start(self, plan: ShiftedTiles, noisy: Tensor, noise: Noise) -> tuple[Model, ...]:
         return tuple(_in_chunks(self._initial_model, plan, noisy, noise, ((), ())))
@@ -93,18 +88,21 @@ class InvariantTree(Denoiser):
 
     def _initial_model(self, tiles: ShiftedTiles, noisy: Tensor, noise: Noise, _: Any) -> Model:
         run = Inference(tiles, noisy, noise)
-        channels = noisy.shape[1]
-        sums = [torch.stack([x.products.sum(2) for x in levels], 1) for _, levels in run.chunks()]
-        nodes = tiles.count * 4 ** torch.arange(tiles.levels, device=noisy.device)
-        energy = (torch.stack(sums).sum(0) / nodes[:, None]).unflatten(2, (3, channels, channels))
-        covariance = _states.initial_covariance(diagonal(energy).mT, math.prod(tiles.shape))
+        bands, channels = tiles.bands, noisy.shape[1]
+        sums = [torch.cat([x.products.sum(2) for x in tiers], 1) for _, tiers in run.strips()]
+        nodes = tiles.count * 4 ** (bands.upper - (bands.height - 1).clamp_min(0))
+        energy = diagonal(torch.stack(sums).sum(0).unflatten(1, (-1, channels, channels)))
+        covariance = _states.initial_covariance(
+            energy / nodes[:, None], bands, math.prod(tiles.shape)
+        )
         covariance = covariance * read_constant(self.log_variance_scale, noisy).exp()
-        states = covariance.shape[2]
+        states = covariance.shape[1]
         transitions = _states.sticky_transitions(states, self._persistence(noisy))
         return Model(
-            sandwich(run.colouring[:, None, None, None], covariance),
-            transitions.expand(len(noisy), tiles.levels - 1, -1, -1),
-            noisy.new_full((len(noisy), states), 1 / states),
+            sandwich(run.colouring[:, None, None], covariance),
+            transitions.expand(len(noisy), bands.upper, -1, -1),
+            # Uniform. Taken from the chain, it gives a tree of one tier a gradient too, for DDP.
+            transitions.mean(0).expand(len(noisy), -1),
         )
 
     def _persistence(self, like: Tensor) -> Tensor:
@@ -113,78 +111,90 @@ class InvariantTree(Denoiser):
     def _shrink(self, tiles: ShiftedTiles, noisy: Tensor, noise: Noise, model: Model) -> Estimate:
         run = Inference(tiles, noisy, noise)
         run.adopt(model)
-        roots, removed, derivatives, statistics = [], [], [], []
-        gram = torch.zeros_like(noise.covariance)
-        for approximation, levels in run.chunks():
-            marginals, edges = run.infer(levels)
-            parts, slopes, scatter = [], [], []
-            for j, (level, marginal) in enumerate(zip(levels, marginals, strict=True)):
-                parts.append(run.noise_part(j, level, marginal))
-                scatter.append(torch.bmm(marginal, level.products.mT))
-                unit = (
-                    parts[-1]
-                    if level.profile is None
-                    else parts[-1] * level.profile[:, None].rsqrt()
-                )
-                gram = gram + _gram(unit.flatten(2))
-                if level.profile is not None and noise.white:
-                    slopes.append(run.derivative(j, level, marginal, parts[-1]))
-            roots.append(approximation)
-            removed.append(parts)
-            if slopes:
-                derivatives.append(spread(torch.ones_like(slopes[0]), slopes))
-            statistics.append(
-                Statistics(
-                    torch.stack([marginal.sum(2) for marginal in marginals], 1),
-                    torch.stack(scatter, 1).view(run.precision.shape),
-                    torch.stack(edges, 1) if edges else model.transitions,
-                )
-            )
+        pairs = zip(run.strips(), tiles.inside, strict=True)
+        roots, removed, slopes, statistics = zip(
+            *[_shrink_strip(run, *strip, inside) for strip, inside in pairs], strict=True
+        )
         seen = map_tensors(lambda *terms: sum(terms[1:], terms[0]), *statistics)
 
         # The approximation has a Gaussian prior about the image's mean.
-        energy = torch.cat(roots, 2).square().mean(2, keepdim=True)
+        energy = torch.cat(roots, 2).square().mean((2, 3), keepdim=True)
         loss = 1 / energy.clamp_min(1.01) if noise.white else torch.zeros_like(energy)
-        chunks = [inverse_haar(a * loss, parts) for a, parts in zip(roots, removed, strict=True)]
-        image = noisy - mix(run.colouring, tiles.average(chunks))
+        strips = [tiles.bands.synthesise(a * loss, x) for a, x in zip(roots, removed, strict=True)]
+        del removed
+        image = noisy - mix(run.colouring, tiles.average(strips))
 
         # Tweedie: the derivative of a posterior mean is its covariance over that of the noise.
-        doubt = sandwich(run.precision, seen.scatter).sum((1, 2, 3)) - gram
-        shrinkage = (seen.counts[..., None, None, None] * run.precision).sum((1, 2, 3))
-        shrinkage = shrinkage + tiles.count * torch.diag_embed(loss[..., 0])
-        divergence = identity(gram) + (doubt - shrinkage) / (tiles.count * 4**tiles.levels)
+        doubt = sandwich(run.precision, seen.scatter).sum((1, 2)) - seen.removed
+        shrinkage = (seen.counts[..., None, None] * run.precision).sum((1, 2))
+        shrinkage = shrinkage + tiles.count * torch.diag_embed(loss.flatten(1))
+        divergence = identity(doubt) + (doubt - shrinkage) / (tiles.count * 4**tiles.levels)
         divergence = _with_unseen_terms(divergence, model, tiles.shape)
 
         learned = _states.learn(run.covariance, run.factor, seen, self._persistence(noisy))
-        covariance = sandwich(run.colouring[:, None, None, None], learned.covariance)
+        covariance = sandwich(run.colouring[:, None, None], learned.covariance)
         return Estimate(
             image,
             run.colouring @ divergence @ run.whitening,
-            tiles.average(derivatives, rotate=False) if derivatives else None,
+            tiles.paint(slopes) if slopes[0] else None,
             learned._replace(covariance=covariance),
         )
+
+
+def _shrink_strip(
+    run: Inference, roots: Tensor, tiers: list[Tier], inside: Tensor
+) -> tuple[Tensor, list[Tensor], list[Tensor], Statistics]:
+    """The roots; per tier the noise and, under a profile, the derivative; and the statistics."""
+    marginals, edges = run.infer(tiers)
+    # Mirrored leaves would give the image's border too much weight in the statistics.
+    marginals[-1] = marginals[-1] * inside
+    parts, slopes, scatter, grams = [], [], [], []
+    for j, (tier, marginal) in enumerate(zip(tiers, marginals, strict=True)):
+        scatter.append(torch.bmm(marginal.flatten(2), tier.products.mT))
+        parts.append(run.noise_part(j, tier, marginal))
+        unit = parts[j].flatten(3)
+        if tier.profile is not None:
+            unit = unit * tier.profile[:, None].rsqrt()
+            if run.white:
+                slopes.append(run.derivative(j, tier, marginal, parts[j]))
+        grams.append(_gram(unit.flatten(2)))
+    counts = [marginal.sum((2, 3)) for marginal in marginals]
+    for terms in counts, scatter, grams:
+        terms[-1] = terms[-1] * run.tiles.excess
+    statistics = Statistics(
+        torch.stack(counts, 2) @ run.bands.tiers,
+        torch.cat(scatter, 2).view(run.precision.shape),
+        torch.stack(edges, 1) if edges else run.model.transitions,
+        sum(grams[1:], grams[0]),
+    )
+    return roots, parts, slopes, statistics
 
 
 def _describe(tiles: ShiftedTiles, noisy: Tensor, noise: Noise, model: Model) -> Posterior:
     run = Inference(tiles, noisy, noise)
     run.adopt(model)
-    variance = diagonal(model.covariance)
-    large = (diagonal(run.covariance) > 1).to(noisy.dtype)[..., None]
-    variances, supports = [], []
-    for _, levels in run.chunks():
-        slopes, support = [], []
-        for j, (level, marginal) in enumerate(zip(levels, run.infer(levels)[0], strict=True)):
-            slopes.append(run.derivative(j, level, marginal, run.noise_part(j, level, marginal)))
-            support.append(run.expect(large[:, j], marginal)[:, :, :, 0].transpose(1, 2))
-        variances.append(spread(torch.ones_like(slopes[0]), slopes))
-        supports.append(support)
-    slope = tiles.average(variances, rotate=False).clamp_min(1e-6)
+    bands = tiles.bands
+    large = bands.per_subband((diagonal(run.covariance) > 1).to(noisy.dtype).mT)  # (B, K, C, j, 3)
+    derivatives, beliefs = [], []
+    for _, tiers in run.strips():
+        beliefs.append(run.infer(tiers)[0])
+        slopes = [
+            run.derivative(j, tier, marginal, run.noise_part(j, tier, marginal))
+            for j, (tier, marginal) in enumerate(zip(tiers, beliefs[-1], strict=True))
+        ]
+        derivatives.append(slopes)
+    slope = tiles.paint(derivatives).clamp_min(1e-6)
     slope = slope if noise.profile is None else slope * noise.profile
-    per_level = enumerate(zip(*supports, strict=True))
+    support = []
+    for j in range(tiles.levels):
+        depth = min(j, bands.upper)
+        states = tiles.per_shift([marginals[depth] for marginals in beliefs])[0]
+        rows, columns = (-(-side // tiles.side) * 2**depth for side in tiles.shape)
+        level = torch.einsum("bkco,bkhw->bcohw", large[:, :, :, j], states[..., :rows, :columns])
+        support.append(enlarge(level.clamp(0, 1), 2 ** (j - depth), 2 ** (j - depth)))
+    variance = bands.per_subband(diagonal(model.covariance).mT).permute(0, 2, 3, 1, 4)
     return Posterior(
-        slope * noise.variance[..., None, None],
-        tuple(tiles.unshifted(list(chunks), j).clamp(0, 1) for j, chunks in per_level),
-        {"state_variance": variance.movedim(-1, 1)},
+        slope * noise.variance[..., None, None], tuple(support), {"state_variance": variance}
     )
 
 
@@ -195,9 +205,9 @@ def _with_unseen_terms(divergence: Tensor, model: Model, shape: tuple[int, ...])
     images. Without these terms message passing overfits, and underrates its own error.
     """
     pixels, unit = shape[0] * shape[1], identity(divergence)
-    fitted = math.prod(model.covariance.shape[1:4]) * (len(unit) + 5) / 6
+    fitted = math.prod(model.covariance.shape[1:3]) * (len(unit) + 1) / 2
     mirrored = min(1.0, 3 * (shape[0] + shape[1]) / pixels)
-    extra = 0.6 * fitted / (pixels + fitted) * unit + 0.9 * mirrored * divergence
+    extra = 0.25 * fitted / (pixels + fitted) * unit + 0.5 * mirrored * divergence
     return divergence + extra @ (unit - divergence)
 
 
@@ -214,5 +224,5 @@ def _chunk(like: Tensor) -> int:
 def _in_chunks(
     function: Callable[..., T], tiles: ShiftedTiles, noisy: Tensor, noise: Noise, states: Any
 ) -> list[T]:
-    planes = _chunk(noisy) // len(tiles.chunks[0])
+    planes = _chunk(noisy) // tiles.chunk
     return in_groups(partial(function, tiles), noisy, noise, states, planes)

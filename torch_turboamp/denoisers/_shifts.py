@@ -1,103 +1,127 @@
 """Shifted wavelet trees of an image, laid out for contiguous arithmetic."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
-from torch_turboamp._tensors import pad_mirrored, reflect
-from torch_turboamp.denoisers._forest import from_sibling_order, to_sibling_order
+from torch_turboamp._tensors import enlarge, pad_mirrored
+from torch_turboamp.denoisers._bands import Bands
+from torch_turboamp.denoisers._forest import join_siblings
+from torch_turboamp.denoisers._haar import FusedHaar, from_phases, phases
 from torch_turboamp.wavelet import WaveletTransform
 
-# Each run of four has every parity, which makes the finest level fully translation invariant.
+# Each run of four puts the leaves' edges in every row and column of pixels.
 OFFSETS = ((0, 0), (5, 7), (10, 13), (15, 2), (3, 9), (6, 4), (9, 14), (12, 11))
-
-
-def spread(roots: Tensor, levels: Sequence[Tensor]) -> Tensor:
-    """Share a value per tree and one per node equally among the pixels that each covers."""
-    for level in levels:
-        share = (roots + level) / 4
-        roots = torch.cat([share] * 4, -1)
-    return roots
 
 
 class ShiftedTiles:
     """Cuts images into the square tiles that root the trees of each shift, and averages them back.
 
-    One lookup does the shift, the mirrored border and the sibling order. Trees are independent
-    given their parameters, so they come in chunks of about ``chunk`` pixels.
+    Each shift has a canvas of whole tiles, which mirrors the image at its border. Trees are
+    independent given their parameters, so they come in strips of about ``chunk`` pixels. A strip
+    holds the same rows of every canvas, one below the other.
+
+    Attributes:
+        count: the number of trees.
+        chunk: the pixels of a strip.
+        inside: per strip (h, w), one for a leaf that reaches into the image, and otherwise zero.
+        excess: the number of all leaves over the number of those.
     """
 
     def __init__(
         self, like: Tensor, levels: int, shifts: int, transform: WaveletTransform | None, chunk: int
     ) -> None:
         self.shape = height, width = like.shape[-2:]
-        self.levels, self.transform = levels, transform
-        side, device = 2**levels, like.device
-        self.offsets = [(top % side, left % side) for top, left in OFFSETS[:shifts]]
-        self.grids = [(-(-(height + t) // side), -(-(width + u) // side)) for t, u in self.offsets]
-        self.count = sum(rows * columns for rows, columns in self.grids)
-        per_chunk = -(-self.count // -(-self.count * side**2 // chunk))
+        self.levels, self.side = levels, 2**levels
+        self.transforms = None if transform is None else (transform, FusedHaar(levels))
+        self.bands = Bands(like, levels, cosines=transform is None)
+        self.offsets = [(top % self.side, left % self.side) for top, left in OFFSETS[:shifts]]
+        self.margin = top, left = [max(axis) for axis in zip(*self.offsets, strict=True)]
+        self.grid = rows, columns = -(-(height + top) // self.side), -(-(width + left) // self.side)
+        self.count = shifts * rows * columns
+        strips = min(rows, -(-self.count * self.side**2 // chunk))
+        self._strip = -(-rows // strips) * self.side
+        self.chunk = shifts * self._strip * columns * self.side
+        self.inside, self.excess = self._leaves_inside(like)
 
-        sources, targets, first = [], [], 0
-        cells = torch.arange(side**2, device=device)
-        rank = from_sibling_order(cells, levels, (1, 1))
-        for (top, left), (rows, columns) in zip(self.offsets, self.grids, strict=True):
-            i, j = (torch.arange(n * side, device=device) for n in (rows, columns))
-            if transform is None:
-                source = reflect(i - top, height)[:, None] * width + reflect(j - left, width)
-            else:
-                source = first * side**2 + i[:, None] * len(j) + j
-            source = source.view(rows, side, columns, side).permute(1, 3, 0, 2)
-            sources.append(source.reshape(side**2, -1))
-            tile = first + torch.arange(rows * columns, device=device).view(rows, 1, columns, 1)
-            start = tile // per_chunk * per_chunk
-            stride = (self.count - start).clamp_max(per_chunk)
-            target = rank.view(side, 1, side) * stride + (start * side**2 + tile - start)
-            targets.append(target.view(len(i), len(j)))
-            first += rows * columns
-        order = to_sibling_order(cells.view(side, side), levels)
-        table = torch.cat(sources, 1).index_select(0, order)
-        self.chunks = [part.flatten() for part in table.split(per_chunk, 1)]
-        self._canvases = targets if transform else []
-        self._targets = torch.stack(self._crop(targets)).flatten()
+    def leaves(self, image: Tensor) -> Iterator[Tensor]:
+        """Strip by strip, the pixels (B, C, pixels of a leaf, h, w) of the leaves of an image.
 
-    def prepare(self, image: Tensor, *, rotate: bool = True) -> Tensor:
-        """(B, C, H, W) as the flat tensor that :meth:`cut` reads.
-
-        With another wavelet and ``rotate``, each shift is first mapped orthogonally to the image
-        whose Haar coefficients are its coefficients in that wavelet.
+        With another wavelet, each canvas is first mapped orthogonally to the image whose Haar
+        coefficients are its coefficients in that wavelet.
         """
-        if self.transform is None:
-            return image.flatten(2)
-        parts = []
-        for offset, canvas in zip(self.offsets, self._canvases, strict=True):
-            part = pad_mirrored(image, *offset, *canvas.shape)
-            if rotate:
-                part = WaveletTransform(self.levels).inverse(self.transform(part))
-            parts.append(part.flatten(2))
-        return torch.cat(parts, 2)
+        canvases = self._canvases(image)
+        if self.transforms:
+            wavelet, haar = self.transforms
+            canvases = [haar.inverse(wavelet(canvas)) for canvas in canvases]
+        for strip in self._strips(canvases):
+            yield torch.cat([phases(part, self.bands.leaf) for part in strip], 4).flatten(2, 3)
 
-    @staticmethod
-    def cut(source: Tensor, table: Tensor) -> Tensor:
-        return source.gather(2, table.expand(*source.shape[:2], -1))
+    def leaf_means(self, image: Tensor) -> list[Tensor]:
+        """Per strip, the mean (B, C, h, w) of an image over each leaf."""
+        sums = self._canvases(image)
+        for _ in range(self.levels - self.bands.upper):
+            sums = [join_siblings(torch.add, x) for x in sums]
+        strips = self._strips(sums, self.bands.leaf)
+        return [torch.cat(strip, 2) / self.bands.leaf**2 for strip in strips]
 
-    def average(self, chunks: list[Tensor], *, rotate: bool = True) -> Tensor:
-        """All chunks (B, C, n) back to the mean image (B, C, H, W)."""
-        tiles = chunks[0] if len(chunks) == 1 else torch.cat(chunks, 2)
-        if self.transform is None or not rotate:
-            return self.cut(tiles, self._targets).unflatten(2, (-1, *self.shape)).mean(2)
-        parts = [self.cut(tiles, t.flatten()).unflatten(2, t.shape) for t in self._canvases]
-        parts = [self.transform.inverse(WaveletTransform(self.levels)(part)) for part in parts]
-        return torch.stack(self._crop(parts)).mean(0)
+    def average(self, strips: list[Tensor]) -> Tensor:
+        """All strips of :meth:`leaves` back to the mean image (B, C, H, W)."""
+        canvases = self.per_shift([from_phases(strip) for strip in strips])
+        if self.transforms:
+            wavelet, haar = self.transforms
+            canvases = [wavelet.inverse(haar(canvas)) for canvas in canvases]
+        return self._mean(canvases)
 
-    def unshifted(self, chunks: list[Tensor], depth: int) -> Tensor:
-        """One level's values (..., n) from every chunk, as a map over the unshifted trees."""
-        nodes = torch.cat([chunk.unflatten(-1, (4**depth, -1)) for chunk in chunks], -1)
-        rows, columns = self.grids[0]
-        return from_sibling_order(nodes[..., : rows * columns].flatten(-2), depth, (rows, columns))
+    def paint(self, strips: Sequence[list[Tensor]]) -> Tensor:
+        """The mean image (B, C, H, W) of nodes that share their values among their pixels.
 
-    def _crop(self, canvases: list[Tensor]) -> list[Tensor]:
-        height, width = self.shape
-        pairs = zip(canvases, self.offsets, strict=True)
-        return [x[..., top : top + height, left : left + width] for x, (top, left) in pairs]
+        Each strip has the values (B, C, h, w) of every tier.
+        """
+        totals = []
+        for total, *tiers in strips:
+            for tier in tiers:
+                total = torch.add(tier, enlarge(total, 2, 2), alpha=0.25)
+            totals.append(total / self.bands.leaf**2)
+        leaf = self.bands.leaf
+        return self._mean([enlarge(x, leaf, leaf) for x in self.per_shift(totals)])
+
+    def per_shift(self, strips: list[Tensor]) -> list[Tensor]:
+        """Maps (B, C, h, w) over all strips, as one map per shift."""
+        parts = [strip.unflatten(2, (len(self.offsets), -1)) for strip in strips]
+        return list((parts[0] if len(parts) == 1 else torch.cat(parts, 3)).unbind(2))
+
+    def _leaves_inside(self, like: Tensor) -> tuple[list[Tensor], float]:
+        leaf = self.bands.leaf
+        height, width = (n * self.side // leaf for n in self.grid)
+        masks, kept = [], 0
+        for top, left in self.offsets:
+            rows = range(top // leaf, -(-(top + self.shape[0]) // leaf))
+            columns = range(left // leaf, -(-(left + self.shape[1]) // leaf))
+            if self.transforms:  # longer filters reach further
+                rows, columns = range(height), range(width)
+            margins = columns.start, width - columns.stop, rows.start, height - rows.stop
+            masks.append(F.pad(like.new_ones(1, 1, len(rows), len(columns)), margins))
+            kept += len(rows) * len(columns)
+        strips = [torch.cat(strip, 2)[0, 0] for strip in self._strips(masks, leaf)]
+        return strips, len(masks) * height * width / kept
+
+    def _canvases(self, image: Tensor) -> list[Tensor]:
+        (top, left), (height, width) = self.margin, [n * self.side for n in self.grid]
+        padded = pad_mirrored(image, top, left, top + height, left + width)
+        return [
+            padded.narrow(2, top - t, height).narrow(3, left - u, width) for t, u in self.offsets
+        ]
+
+    def _strips(self, canvases: list[Tensor], scale: int = 1) -> list[tuple[Tensor, ...]]:
+        return list(zip(*[x.split(self._strip // scale, 2) for x in canvases], strict=True))
+
+    def _mean(self, canvases: list[Tensor]) -> Tensor:
+        pairs, (height, width) = zip(canvases, self.offsets, strict=True), self.shape
+        first, *others = [x.narrow(2, t, height).narrow(3, u, width) for x, (t, u) in pairs]
+        total = first / len(canvases)
+        for other in others:
+            total.add_(other, alpha=1 / len(canvases))
+        return total

@@ -1,7 +1,7 @@
 """The states of the translation-invariant tree: their covariances, and how they are learned.
 
-A node is one position at one level. Its state sets, for each of the three orientations, the
-covariance of the coefficients across the C channels. Covariances are (B, levels, K, 3, C, C).
+A node's state sets, for each of its bands, the covariance of the coefficients across the C
+channels. Covariances are (B, K, bands, C, C).
 """
 
 from typing import NamedTuple
@@ -10,8 +10,9 @@ import torch
 from torch import Tensor
 
 from torch_turboamp._tensors import cholesky, constant, diagonal, identity, invert_lower
+from torch_turboamp.denoisers._bands import Bands
 
-# Starting variances per orientation, relative to the level's mean: flat, three grades of texture,
+# Starting variances per orientation, relative to the band's mean: flat, three grades of texture,
 # a horizontal edge, a vertical edge.
 _SHAPES = (
     (0.01, 0.01, 0.005),
@@ -31,16 +32,17 @@ class Model(NamedTuple):
     """The learned prior of one image, in the units of the image."""
 
     covariance: Tensor
-    transitions: Tensor  # (B, levels - 1, K, K)
+    transitions: Tensor  # (B, tiers - 1, K, K)
     root: Tensor  # (B, K)
 
 
 class Statistics(NamedTuple):
     """Expected sufficient statistics of coefficients in unit noise."""
 
-    counts: Tensor  # (B, levels, K)
+    counts: Tensor  # (B, K, bands)
     scatter: Tensor  # like a covariance, summed over the nodes
     edges: Tensor  # like the transitions
+    removed: Tensor  # (B, C, C), the scatter of the noise's posterior mean
 
 
 def sandwich(outer: Tensor, inner: Tensor) -> Tensor:
@@ -53,28 +55,28 @@ def sticky_transitions(states: int, persistence: Tensor) -> Tensor:
     return persistence * stay + (1 - persistence) / states
 
 
-def initial_covariance(energy: Tensor, pixels: int) -> Tensor:
-    """States for coefficients of mean square ``energy`` (B, levels, C, 3) in unit noise.
+def initial_covariance(energy: Tensor, bands: Bands, pixels: int) -> Tensor:
+    """States for coefficients of mean square ``energy`` (B, bands, C) in unit noise.
 
     With several channels, each shape comes in 2 (C - 1) hues: within a region, the detail of one
     channel is a multiple of another's, and so acts as further measurements of it.
     """
-    levels, channels = energy.shape[1:3]
-    least = 0.05 * 2.0 ** torch.arange(levels, device=energy.device).flip(0)
-    size = torch.maximum(energy - 1, least[:, None, None]).sqrt().mT[:, :, None, :, :, None]
+    channels = energy.shape[2]
+    size = torch.maximum(energy - 1, 0.05 * 2 ** bands.height[:, None]).sqrt()[:, None, :, :, None]
+    shapes = (constant(_SHAPES, energy).log() @ bands.orientation.T).exp()
     axes = torch.eye(channels, dtype=energy.dtype, device=energy.device)
     hues = axes[None]
     if channels > 1 and pixels >= _LEAST_PIXELS_FOR_HUES:
         lines = 0.7 * axes[0] + torch.cat([axes[1:], -axes[1:]])
         hues = lines[:, :, None] * lines[:, None] + 0.3 * axes
-    states = (hues[:, None, None] * constant(_SHAPES, energy)[:, :, None, None]).flatten(0, 1)
+    states = (hues[:, None, None] * shapes[:, :, None, None]).flatten(0, 1)
     return states * size * size.mT
 
 
 def whiten(covariance: Tensor, floor: Tensor | float) -> tuple[Tensor, Tensor]:
     """The inverse Cholesky factor of covariance + floor + unit noise, and its log-determinant."""
     factor = invert_lower(cholesky(covariance + (1 + floor) * identity(covariance)))
-    return factor, diagonal(factor).log().sum((-2, -1))
+    return factor, diagonal(factor).log().sum(-1)
 
 
 def learn(covariance: Tensor, factor: Tensor, seen: Statistics, persistence: Tensor) -> Model:
@@ -83,13 +85,13 @@ def learn(covariance: Tensor, factor: Tensor, seen: Statistics, persistence: Ten
     It has EM's fixed points but scales each covariance by the ratio of observed to expected
     energy, which is much faster for states below the noise and keeps them positive definite.
     """
-    counts = seen.counts[..., None, None, None]
+    counts = seen.counts[..., None, None]
     unit = identity(covariance)
     ratio = (sandwich(factor, seen.scatter) + _PSEUDO_COUNT * unit) / (counts + _PSEUDO_COUNT)
     step = (1 - _RATE) * unit + _RATE * ratio
-    states = counts.shape[2]
+    states = counts.shape[1]
     edges = seen.edges + _PSEUDO_COUNT * states * sticky_transitions(states, persistence)
-    root = seen.counts[:, 0] + 1
+    root = seen.counts[..., 0] + 1
     return Model(
         sandwich(cholesky(covariance + 1e-3 * unit), step),
         edges / edges.sum(-1, keepdim=True),

@@ -1,7 +1,7 @@
 """Message passing proper, for operators whose aliasing is white."""
 
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -17,7 +17,14 @@ from torch_turboamp.solvers._system import FLOOR, Data, System, inner
 
 # The residual undervalues the non-local stage's steps, so those may be damped less.
 _SHORTEST_STEP, _SHORTEST_REFINING_STEP, _LONGEST_STEP = 0.2, 0.8, 1.1
-_WORST_SETBACK = 1.6
+# Below this error, relative to the image's mean square, setbacks come from rounding.
+_EXACT = 1e-7
+
+
+class _Move(NamedTuple):
+    length: Tensor  # (B, 1, R, 1)
+    size: Tensor  # (B,), the energy of the residual's change
+    growth: Tensor  # (B,), the factor on the residual's energy
 
 
 @dataclass(frozen=True)
@@ -49,20 +56,17 @@ class MessagePassing:
 
     def denoiser_input(self, state: Iterate) -> tuple[Tensor, Noise]:
         system = self.system
-        innovation = state.correction / system.spread(system.per_plane(state.share))
         weights = system.pixels / system.pixels.sum()
         variance = (state.input_variance * weights).sum(2, keepdim=True)
-        profile = None
+        noisy, profile = self._unbiased(state.guess, state.correction, state.share), None
         if system.regions > 1:
             profile = system.spread(state.input_variance / variance + 1e-4)
         covariance = system.per_plane(variance)[..., 0] * self.strength
         if covariance.shape[1] > 1:
             size = covariance.sqrt()
-            covariance = size * correlation(innovation) * size.mT
+            covariance = size * correlation(noisy - state.guess) * size.mT
         estimate = state.image if self.refining else None
-        return state.guess + innovation, Noise(
-            covariance, profile, state.data.basis, True, estimate
-        )
+        return noisy, Noise(covariance, profile, state.data.basis, True, estimate)
 
     def step(self, state: Iterate) -> Iterate:
         system, data = self.system, state.data
@@ -71,11 +75,41 @@ class MessagePassing:
         message = self._extrinsic(noisy, estimate)
         # A flat prior on the mean keeps operators that measure it outright from ringing.
         level, residual = system.fit_mean(data.y - system.forward(message, data), data)
-
-        # The residual measures the error of a message, and is linear in it. So the best damping
-        # has a closed form, and costs no product with the operator.
         change = residual - state.residual
-        ridge = self._ridge(state)
+        move = self._line_search(state, change)
+        setback = (state.setback * move.growth).clamp_min(1)
+        advanced = self._linear_stage(
+            state._replace(
+                guess=torch.lerp(state.guess, message + level, system.spread(move.length)),
+                residual=torch.addcmul(state.residual, move.length, change),
+                setback=setback,
+                iterations=state.iterations + 1,
+                prior=estimate.state,
+            )
+        )
+        exact = state.error.amax((1, 2, 3)) < _EXACT
+        settled = self._is_small(move, state) & (exact | _has_caught_up(state, advanced))
+        # Run on at full pace, a small image would slowly fit its own aliasing.
+        advanced = advanced._replace(
+            pace=torch.where(settled, 0.85 * state.pace, state.pace),
+            status=torch.where(settled, int(Status.CONVERGED), RUNNING),
+        )
+        verdict = torch.where(exact, int(Status.CONVERGED), int(Status.DIVERGED))
+        return choose(
+            setback < self._worst_setback(state), advanced, state._replace(status=verdict)
+        )
+
+    def mean_square_error(self, state: Iterate) -> Tensor:
+        """(B, G, R, 1), of the estimate."""
+        return state.error * (1 - state.share).clamp_min(0)
+
+    def _line_search(self, state: Iterate, change: Tensor) -> _Move:
+        """The best damping of a step that changes the residual by ``change``.
+
+        The residual measures the error of a message, and is linear in it. So the search has a
+        closed form, and costs no product with the operator.
+        """
+        system, data, ridge = self.system, state.data, self._ridge(state)
         weighted = weigh(system, data, change, ridge)
         slope, curvature = inner(weighted, state.residual), inner(weighted, change)
         energy = inner(weigh(system, data, state.residual, ridge), state.residual)
@@ -84,41 +118,30 @@ class MessagePassing:
         shortest = _SHORTEST_REFINING_STEP if self.refining else _SHORTEST_STEP
         length = (pull / (stiffness + 1e-12)).clamp(shortest, _LONGEST_STEP)
         length = length * state.pace.view(-1, 1, 1, 1)
-        growth = 1 + (length * (2 * slope + length * curvature)).sum((1, 2, 3)) / energy.sum(
-            (1, 2, 3)
-        )
-        moved = (length.square() * curvature).sum((1, 2, 3))
+        gain = (length * (2 * slope + length * curvature)).sum((1, 2, 3)) / energy.sum((1, 2, 3))
+        return _Move(length, (length.square() * curvature).sum((1, 2, 3)), 1 + gain)
+
+    def _is_small(self, move: _Move, state: Iterate) -> Tensor:
+        system = self.system
         explained = state.error * state.share * system.pixels + FLOOR * system.rows
         # Late steps gain less for their size, so the bar for another one rises.
-        tolerance = self.tolerance * (1 + state.iterations.to(moved.dtype) / 8)
-        if noisy.shape[1] > 1 and system.regions == 1:  # hues are learned in many small steps
+        tolerance = self.tolerance * (1 + state.iterations.to(explained.dtype) / 8)
+        if self._is_joint(state):  # hues are learned in many small steps
             tolerance = tolerance / 4
-        settled = moved < tolerance * explained.sum((1, 2, 3))
+        return move.size < tolerance * explained.sum((1, 2, 3))
 
-        setback = (state.setback * growth).clamp_min(1)
-        advanced = self._linear_stage(
-            state._replace(
-                guess=torch.lerp(state.guess, message + level, system.spread(length)),
-                residual=torch.addcmul(state.residual, length, change),
-                setback=setback,
-                iterations=state.iterations + 1,
-                prior=estimate.state,
-            )
-        )
-        # The linear stage lags one step behind the learned noise, and must have caught up too.
-        drift, unmeasured = (advanced.share - state.share).abs(), (1 - advanced.share).abs()
-        settled = settled & (drift.mean((1, 2, 3)) < 0.1 * unmeasured.mean((1, 2, 3)) + 1e-6)
-        # Run on at full pace, a small image would slowly fit its own aliasing.
-        advanced = advanced._replace(
-            pace=torch.where(settled, 0.85 * state.pace, state.pace),
-            status=torch.where(settled, int(Status.CONVERGED), RUNNING),
-        )
-        failed = state._replace(status=torch.full_like(state.status, int(Status.DIVERGED)))
-        return choose(setback < _WORST_SETBACK, advanced, failed)
+    def _worst_setback(self, state: Iterate) -> float:
+        """The residual's energy over its lowest so far, beyond which an image has diverged."""
+        if not self.refining:
+            return 1.3
+        # A tree with hues fits the residual closely, so a better image may well raise it.
+        return 2.5 if self._is_joint(state) else 1.6
 
-    def mean_square_error(self, state: Iterate) -> Tensor:
-        """(B, G, R, 1), of the estimate."""
-        return state.error * (1 - state.share).clamp_min(0)
+    def _is_joint(self, state: Iterate) -> bool:
+        return state.guess.shape[1] > 1 and self.system.regions == 1
+
+    def _unbiased(self, guess: Tensor, correction: Tensor, share: Tensor) -> Tensor:
+        return torch.addcdiv(guess, correction, self.system.spread(self.system.per_plane(share)))
 
     def _ridge(self, state: Iterate) -> Tensor:
         return (state.noise / state.error).clamp(LEAST_RIDGE, 1e4)
@@ -129,7 +152,7 @@ class MessagePassing:
         share = moments.gain / system.pixels
         noise, spread = state.noise, state.spread
         if state.data.noise is None and not self.refining:
-            noisy = state.guess + correction / system.spread(system.per_plane(share))
+            noisy = self._unbiased(state.guess, correction, share)
             score, precision, spread = _noise.from_spectrum(system, moments)
             seen = _noise.from_aliased_image(system, moments, noisy, state.guess)
             # White texture looks like noise in the image, so the spectrum counts for more.
@@ -167,6 +190,12 @@ class MessagePassing:
         slack = unit - divergence
         inverse = torch.linalg.inv_ex(slack @ slack + 1e-6 * unit).inverse
         return noisy + mix(inverse @ slack, removed)
+
+
+def _has_caught_up(before: Iterate, after: Iterate) -> Tensor:
+    """Whether the linear stage, which lags one step behind the learned noise, has stopped too."""
+    drift, unmeasured = (after.share - before.share).abs(), (1 - after.share).abs()
+    return drift.mean((1, 2, 3)) < 0.1 * unmeasured.mean((1, 2, 3)) + 1e-6
 
 
 def correlation(x: Tensor) -> Tensor:

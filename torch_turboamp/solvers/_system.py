@@ -12,7 +12,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from torch_turboamp._tensors import cosine_basis, diagonal, identity, mix, signs
+from torch_turboamp._tensors import cosine_basis, diagonal, enlarge, identity, mix, signs
 from torch_turboamp.operators import Operator
 
 # The least variance that a solver believes in, relative to the image's mean square. It lies well
@@ -114,17 +114,17 @@ class System:
 
     def energy(self, x: Tensor) -> Tensor:
         """The sum of squares of (B, C, H, W), as a statistic."""
+        if self.regions == 1:  # in one pass
+            flat = x.unflatten(1, (-1, self.planes)).flatten(2)
+            return torch.linalg.vector_norm(flat, dim=2).square()[..., None, None]
         return self.sum_regions(x.square()).unflatten(1, (-1, self.planes)).sum(2)
 
     def spread(self, values: Tensor) -> Tensor:
         """(B, n, R, 1) as something that broadcasts to (B, n, H, W)."""
         if values.shape[2] == 1:
             return values
-        x = values[..., 0].unflatten(2, self.grid)
-        for dim in (3, 2):
-            owner = torch.arange(self.shape[dim - 2], device=x.device) // self.region[dim - 2]
-            x = x.index_select(dim, owner)
-        return x
+        blocks = enlarge(values[..., 0].unflatten(2, self.grid), *self.region)
+        return blocks[..., : self.shape[0], : self.shape[1]]
 
     def per_plane(self, values: Tensor) -> Tensor:
         """(B, G, ...) to (B, C, ...)."""

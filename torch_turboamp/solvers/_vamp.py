@@ -21,7 +21,7 @@ from torch_turboamp.solvers._state import Iterate
 from torch_turboamp.solvers._status import Status
 from torch_turboamp.solvers._system import Data, System
 
-_ROUGH_STEPS = 3
+_ROUGH_STEPS = 2
 _ANNEALING_STEPS = 20
 _PASSING_ROUND, _ANNEALING_ROUND = 4, 8
 
