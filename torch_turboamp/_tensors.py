@@ -72,6 +72,13 @@ def mix(matrix: Tensor, x: Tensor) -> Tensor:
     return (matrix @ x.flatten(2)).unflatten(2, x.shape[2:])
 
 
+def add_mixed(base: Tensor, matrix: Tensor, x: Tensor) -> Tensor:
+    """``base + mix(matrix, x)`` in one pass, for images and a square matrix."""
+    if matrix.shape[-1] == 1:
+        return torch.addcmul(base, matrix[..., None], x)
+    return torch.baddbmm(base.flatten(2), matrix, x.flatten(2)).view(x.shape)
+
+
 def identity(matrix: Tensor) -> Tensor:
     return torch.eye(matrix.shape[-1], dtype=matrix.dtype, device=matrix.device)
 

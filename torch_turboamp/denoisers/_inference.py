@@ -17,9 +17,9 @@ from torch_turboamp.denoisers._states import Model, sandwich
 class Tier(NamedTuple):
     """The nodes of one depth in one strip of trees, in unit noise; n = h w."""
 
-    detail: Tensor  # (B, C, bands, h, w)
-    products: Tensor  # (B, bands C C, n): across channels, divided by the noise profile
-    profile: Tensor | None  # (B, 1, n)
+    detail: Tensor  # (B S, C, bands, h, w)
+    products: Tensor  # (B S, bands C C, n): across channels, divided by the noise profile
+    profile: Tensor | None  # (B S, 1, n)
 
 
 class Inference:
@@ -29,7 +29,8 @@ class Inference:
         self.tiles, self.bands, self.white = tiles, tiles.bands, noise.white
         self.colouring = cholesky(noise.covariance)
         self.whitening = invert_lower(self.colouring)
-        self.source = mix(self.whitening, noisy - noisy.mean((2, 3), keepdim=True))
+        self.source = mix(self.whitening, noisy)
+        self.source -= self.source.mean((2, 3), keepdim=True)
         self.profiles = None if noise.profile is None else tiles.leaf_means(noise.profile)
 
     def strips(self) -> Iterator[tuple[Tensor, list[Tier]]]:
@@ -50,27 +51,30 @@ class Inference:
             yield approximation, tiers
 
     def adopt(self, model: Model) -> None:
-        self.model = model
         self.covariance = sandwich(self.whitening[:, None, None], model.covariance)
         # Bands that were not measured look empty. Learning that would leave them empty.
         floor = 0.0 if self.white else (0.05 * 4**self.bands.height).view(-1, 1, 1)
         self.factor, log_scale = _states.whiten(self.covariance, floor)
         self.precision = sandwich(self.factor.mT, identity(self.factor))
-        self.precisions = self.precision.split(self.bands.sizes, 2)
-        self.log_scales = (log_scale @ self.bands.tiers.T).split(1, 2)
+        precision, log_scale, self.root, self.transitions = map(
+            self.tiles.for_each_shift,
+            (self.precision, log_scale @ self.bands.tiers.T, model.root, model.transitions),
+        )
+        self.precisions = precision.split(self.bands.sizes, 2)
+        self.log_scales = log_scale.split(1, 2)
 
     def infer(self, tiers: list[Tier]) -> tuple[list[Tensor], list[Tensor]]:
-        """State probabilities (B, K, h, w) per tier, and transition counts."""
+        """State probabilities (B S, K, h, w) per tier, and transition counts."""
         evidence = [
             torch.baddbmm(bias, weight.flatten(2), tier.products, alpha=-0.5).unflatten(
                 2, tier.detail.shape[3:]
             )
             for tier, weight, bias in zip(tiers, self.precisions, self.log_scales, strict=True)
         ]
-        return sum_product(evidence, self.model.root, self.model.transitions.unbind(1))
+        return sum_product(evidence, self.root, self.transitions.unbind(1))
 
     def noise_part(self, j: int, tier: Tier, marginal: Tensor) -> Tensor:
-        """The posterior mean (B, C, bands, h, w) of the noise in a tier."""
+        """The posterior mean (B S, C, bands, h, w) of the noise in a tier."""
         table = self.precisions[j]
         precision = torch.bmm(table.flatten(2).mT, marginal.flatten(2))
         detail = tier.detail.flatten(3).transpose(1, 2)[:, :, None]
@@ -79,7 +83,7 @@ class Inference:
         return removed.transpose(1, 2).view_as(tier.detail)
 
     def derivative(self, j: int, tier: Tier, marginal: Tensor, removed: Tensor) -> Tensor:
-        """Per node (B, 1, h, w), the derivative: summed over its bands, mean over channels."""
+        """Per node (B S, 1, h, w), the derivative: summed over its bands, mean over channels."""
         precision, (channels, bands) = self.precisions[j], removed.shape[1:3]
         square = sandwich(precision, identity(precision)).flatten(2)
         trace = diagonal(precision).sum((2, 3))[..., None]

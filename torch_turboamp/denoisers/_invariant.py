@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torch_turboamp._checks import check_count
-from torch_turboamp._tensors import diagonal, enlarge, identity, map_tensors, mix
+from torch_turboamp._tensors import add_mixed, diagonal, enlarge, identity, map_tensors
 from torch_turboamp.denoisers import _states
 from torch_turboamp.denoisers._base import (
     Denoiser,
@@ -91,7 +91,7 @@ class InvariantTree(Denoiser):
         bands, channels = tiles.bands, noisy.shape[1]
         sums = [torch.cat([x.products.sum(2) for x in tiers], 1) for _, tiers in run.strips()]
         nodes = tiles.count * 4 ** (bands.upper - (bands.height - 1).clamp_min(0))
-        energy = diagonal(torch.stack(sums).sum(0).unflatten(1, (-1, channels, channels)))
+        energy = diagonal(_total(tiles, *sums).unflatten(1, (-1, channels, channels)))
         covariance = _states.initial_covariance(
             energy / nodes[:, None], bands, math.prod(tiles.shape)
         )
@@ -115,19 +115,20 @@ class InvariantTree(Denoiser):
         roots, removed, slopes, statistics = zip(
             *[_shrink_strip(run, *strip, inside) for strip, inside in pairs], strict=True
         )
-        seen = map_tensors(lambda *terms: sum(terms[1:], terms[0]), *statistics)
+        seen = map_tensors(partial(_total, tiles), *statistics)
 
         # The approximation has a Gaussian prior about the image's mean.
-        energy = torch.cat(roots, 2).square().mean((2, 3), keepdim=True)
+        energy = _total(tiles, *[x.square().sum((2, 3)) for x in roots]) / tiles.count
         loss = 1 / energy.clamp_min(1.01) if noise.white else torch.zeros_like(energy)
-        strips = [tiles.bands.synthesise(a * loss, x) for a, x in zip(roots, removed, strict=True)]
+        share = tiles.for_each_shift(loss)[..., None, None]
+        strips = [tiles.bands.synthesise(a * share, x) for a, x in zip(roots, removed, strict=True)]
         del removed
-        image = noisy - mix(run.colouring, tiles.average(strips))
+        image = add_mixed(noisy, -run.colouring, tiles.average(strips))
 
         # Tweedie: the derivative of a posterior mean is its covariance over that of the noise.
         doubt = sandwich(run.precision, seen.scatter).sum((1, 2)) - seen.removed
         shrinkage = (seen.counts[..., None, None] * run.precision).sum((1, 2))
-        shrinkage = shrinkage + tiles.count * torch.diag_embed(loss.flatten(1))
+        shrinkage = shrinkage + tiles.count * torch.diag_embed(loss)
         divergence = identity(doubt) + (doubt - shrinkage) / (tiles.count * 4**tiles.levels)
         divergence = _with_unseen_terms(divergence, model, tiles.shape)
 
@@ -147,7 +148,7 @@ def _shrink_strip(
     """The roots; per tier the noise and, under a profile, the derivative; and the statistics."""
     marginals, edges = run.infer(tiers)
     # Mirrored leaves would give the image's border too much weight in the statistics.
-    marginals[-1] = marginals[-1] * inside
+    marginals[-1] = run.tiles.by_image(marginals[-1]).mul_(inside).flatten(0, 1)
     parts, slopes, scatter, grams = [], [], [], []
     for j, (tier, marginal) in enumerate(zip(tiers, marginals, strict=True)):
         scatter.append(torch.bmm(marginal.flatten(2), tier.products.mT))
@@ -163,8 +164,8 @@ def _shrink_strip(
         terms[-1] = terms[-1] * run.tiles.excess
     statistics = Statistics(
         torch.stack(counts, 2) @ run.bands.tiers,
-        torch.cat(scatter, 2).view(run.precision.shape),
-        torch.stack(edges, 1) if edges else run.model.transitions,
+        torch.cat(scatter, 2).view(-1, *run.precision.shape[1:]),
+        torch.stack(edges, 1) if edges else run.transitions,
         sum(grams[1:], grams[0]),
     )
     return roots, parts, slopes, statistics
@@ -209,6 +210,11 @@ def _with_unseen_terms(divergence: Tensor, model: Model, shape: tuple[int, ...])
     mirrored = min(1.0, 3 * (shape[0] + shape[1]) / pixels)
     extra = 0.25 * fitted / (pixels + fitted) * unit + 0.5 * mirrored * divergence
     return divergence + extra @ (unit - divergence)
+
+
+def _total(tiles: ShiftedTiles, *strips: Tensor) -> Tensor:
+    """The sum (B, ...) over strips and shifts."""
+    return tiles.by_image(sum(strips[1:], strips[0])).sum(1)
 
 
 def _gram(x: Tensor) -> Tensor:

@@ -21,12 +21,13 @@ class ShiftedTiles:
 
     Each shift has a canvas of whole tiles, which mirrors the image at its border. Trees are
     independent given their parameters, so they come in strips of about ``chunk`` pixels. A strip
-    holds the same rows of every canvas, one below the other.
+    holds the same rows of all S canvases. They lie side by side in the batch, which then divides
+    among a CPU's threads in the same way for every operation, even with one image.
 
     Attributes:
         count: the number of trees.
         chunk: the pixels of a strip.
-        inside: per strip (h, w), one for a leaf that reaches into the image, and otherwise zero.
+        inside: per strip (S, 1, h, w), one for a leaf that reaches into the image, else zero.
         excess: the number of all leaves over the number of those.
     """
 
@@ -47,25 +48,25 @@ class ShiftedTiles:
         self.inside, self.excess = self._leaves_inside(like)
 
     def leaves(self, image: Tensor) -> Iterator[Tensor]:
-        """Strip by strip, the pixels (B, C, pixels of a leaf, h, w) of the leaves of an image.
+        """Strip by strip, the pixels (B S, C, pixels of a leaf, h, w) of an image's leaves.
 
         With another wavelet, each canvas is first mapped orthogonally to the image whose Haar
         coefficients are its coefficients in that wavelet.
         """
-        canvases = self._canvases(image)
+        canvases = self._canvases(self._padded(image))
         if self.transforms:
             wavelet, haar = self.transforms
             canvases = [haar.inverse(wavelet(canvas)) for canvas in canvases]
         for strip in self._strips(canvases):
-            yield torch.cat([phases(part, self.bands.leaf) for part in strip], 4).flatten(2, 3)
+            yield _side_by_side([phases(part, self.bands.leaf) for part in strip]).flatten(2, 3)
 
     def leaf_means(self, image: Tensor) -> list[Tensor]:
-        """Per strip, the mean (B, C, h, w) of an image over each leaf."""
-        sums = self._canvases(image)
+        """Per strip, the mean (B S, C, h, w) of an image over each leaf."""
+        sums = self._canvases(self._padded(image))
         for _ in range(self.levels - self.bands.upper):
             sums = [join_siblings(torch.add, x) for x in sums]
         strips = self._strips(sums, self.bands.leaf)
-        return [torch.cat(strip, 2) / self.bands.leaf**2 for strip in strips]
+        return [_side_by_side(strip) / self.bands.leaf**2 for strip in strips]
 
     def average(self, strips: list[Tensor]) -> Tensor:
         """All strips of :meth:`leaves` back to the mean image (B, C, H, W)."""
@@ -78,7 +79,7 @@ class ShiftedTiles:
     def paint(self, strips: Sequence[list[Tensor]]) -> Tensor:
         """The mean image (B, C, H, W) of nodes that share their values among their pixels.
 
-        Each strip has the values (B, C, h, w) of every tier.
+        Each strip has the values (B S, C, h, w) of every tier.
         """
         totals = []
         for total, *tiers in strips:
@@ -89,9 +90,17 @@ class ShiftedTiles:
         return self._mean([enlarge(x, leaf, leaf) for x in self.per_shift(totals)])
 
     def per_shift(self, strips: list[Tensor]) -> list[Tensor]:
-        """Maps (B, C, h, w) over all strips, as one map per shift."""
-        parts = [strip.unflatten(2, (len(self.offsets), -1)) for strip in strips]
-        return list((parts[0] if len(parts) == 1 else torch.cat(parts, 3)).unbind(2))
+        """Maps (B S, C, h, w) over all strips, as one map per shift."""
+        whole = strips[0] if len(strips) == 1 else torch.cat(strips, 2)
+        return list(self.by_image(whole).unbind(1))
+
+    def by_image(self, x: Tensor) -> Tensor:
+        """(B S, ...) as (B, S, ...)."""
+        return x.unflatten(0, (-1, len(self.offsets)))
+
+    def for_each_shift(self, x: Tensor) -> Tensor:
+        """(B, ...) repeated to (B S, ...)."""
+        return x[:, None].expand(-1, len(self.offsets), *x.shape[1:]).flatten(0, 1)
 
     def _leaves_inside(self, like: Tensor) -> tuple[list[Tensor], float]:
         leaf = self.bands.leaf
@@ -105,12 +114,15 @@ class ShiftedTiles:
             margins = columns.start, width - columns.stop, rows.start, height - rows.stop
             masks.append(F.pad(like.new_ones(1, 1, len(rows), len(columns)), margins))
             kept += len(rows) * len(columns)
-        strips = [torch.cat(strip, 2)[0, 0] for strip in self._strips(masks, leaf)]
+        strips = [_side_by_side(strip) for strip in self._strips(masks, leaf)]
         return strips, len(masks) * height * width / kept
 
-    def _canvases(self, image: Tensor) -> list[Tensor]:
+    def _padded(self, image: Tensor) -> Tensor:
         (top, left), (height, width) = self.margin, [n * self.side for n in self.grid]
-        padded = pad_mirrored(image, top, left, top + height, left + width)
+        return pad_mirrored(image, top, left, top + height, left + width)
+
+    def _canvases(self, padded: Tensor) -> list[Tensor]:
+        (top, left), (height, width) = self.margin, [n * self.side for n in self.grid]
         return [
             padded.narrow(2, top - t, height).narrow(3, left - u, width) for t, u in self.offsets
         ]
@@ -125,3 +137,7 @@ class ShiftedTiles:
         for other in others:
             total.add_(other, alpha=1 / len(canvases))
         return total
+
+
+def _side_by_side(shifts: Sequence[Tensor]) -> Tensor:
+    return torch.stack(list(shifts), 1).flatten(0, 1)

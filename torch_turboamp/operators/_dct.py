@@ -53,8 +53,10 @@ class _SampledCosines:
         self.signs = signs
         height, width = signs.shape
         down, across = (torch.arange(side, device=signs.device) for side in signs.shape)
-        self.order = [torch.cat([k[::2], k[1::2].flip(0)]) for k in (down, across)]
-        self.undo = [order.argsort() for order in self.order]
+        orders = [torch.cat([k[::2], k[1::2].flip(0)]) for k in (down, across)]
+        self.order = orders[0][:, None] * width + orders[1]
+        self.undo = orders[0].argsort()[:, None] * width + orders[1].argsort()
+        self.ordered_signs = _reorder(signs, self.order)
         self.opposite = -down % height
 
         half = across[: width // 2 + 1]
@@ -74,10 +76,10 @@ class _SampledCosines:
     def forward(self, x: Tensor) -> Tensor:
         if not x.numel():
             return gather(x.flatten(-2), self.entries)
-        spectrum = torch.fft.rfft2(_reorder(x * self.signs, *self.order))
+        spectrum = torch.fft.rfft2(_reorder(x, self.order).mul_(self.ordered_signs))
         mixed = spectrum.index_select(-2, self.opposite).mul_(self.other)
         parts = torch.view_as_real(mixed.addcmul_(spectrum, self.same))
-        return gather(parts.flatten(-3), self.entries) * self.entry_signs
+        return gather(parts.flatten(-3), self.entries).mul_(self.entry_signs)
 
     def adjoint(self, y: Tensor) -> Tensor:
         if not y.numel():
@@ -88,7 +90,7 @@ class _SampledCosines:
         x = torch.fft.irfft2(
             spectrum.addcmul_(mixed, self.back_same), self.signs.shape, norm="forward"
         )
-        return _reorder(x, *self.undo) * self.signs
+        return _reorder(x, self.undo).mul_(self.signs)
 
 
 def _twiddles(frequencies: Tensor, size: int, like: Tensor) -> Tensor:
@@ -96,5 +98,5 @@ def _twiddles(frequencies: Tensor, size: int, like: Tensor) -> Tensor:
     return torch.polar(((1 + k.sign()) / size).sqrt(), -math.pi * k / (2 * size))
 
 
-def _reorder(x: Tensor, rows: Tensor, columns: Tensor) -> Tensor:
-    return gather(x.index_select(-2, rows), columns)
+def _reorder(x: Tensor, sources: Tensor) -> Tensor:
+    return gather(x.flatten(-2), sources.flatten()).view(x.shape)

@@ -51,14 +51,15 @@ def from_aliased_image(
 
     corner, edge = _band_energies(noisy)
     level = aliasing + error + FLOOR
-    activity = (guess[..., 2::2, 2::2] - guess[..., :-2:2, :-2:2]).square()
+    activity = guess[..., 2::2, 2::2] - guess[..., :-2:2, :-2:2]
     activity = activity[..., : corner.shape[2], : corner.shape[3]]
     unit = level.mean((2, 3), keepdim=True)
-    weight = slope * (unit / (level + activity)).square()
-    weight = weight / (weight * slope).sum((2, 3), keepdim=True)
-    excess = (weight * (corner - aliasing)).sum((2, 3), keepdim=True)
-    texture = (weight * (edge - corner)).sum((2, 3), keepdim=True).clamp_min(0) / _FALL_FROM_CORNER
-    sampling = 2 * (weight * level / unit).square().sum((2, 3), keepdim=True)
+    weight = slope * (unit / torch.addcmul(level, activity, activity)).square()
+    weight = weight / _weighted_sum(weight, slope)
+    in_corner = _weighted_sum(weight, corner)
+    excess = in_corner - _weighted_sum(weight, aliasing)
+    texture = (_weighted_sum(weight, edge) - in_corner).clamp_min(0) / _FALL_FROM_CORNER
+    sampling = 2 * _weighted_sum(weight.square(), (level / unit).square())
     variance = sampling.double() * unit.double().square() + texture.double().square()
     precision = (1 / variance).sum(1, keepdim=True)
     estimate = ((excess - texture) / variance).sum(1, keepdim=True) / precision
@@ -125,11 +126,18 @@ def _band_energies(x: Tensor) -> tuple[Tensor, Tensor]:
         """The filters (1, 3, 3, 1) and (1, -3, 3, -1)."""
         taps = x.unfold(dim, 4, 2).unbind(-1)
         even, odd = torch.add(taps[0], taps[2], alpha=3), torch.add(taps[3], taps[1], alpha=3)
-        return even + odd, even - odd
+        return even + odd, even.sub_(odd)
 
     low, high = split(x, 2)
     (_, across), (down, corner) = split(low, 3), split(high, 3)
-    return corner.square() / 400, torch.addcmul(across.square(), down, down) / 800
+    return corner.square().div_(400), across.square().addcmul_(down, down).div_(800)
+
+
+def _weighted_sum(weight: Tensor, x: Tensor) -> Tensor:
+    """Over the last two dimensions, where ``x`` may be one value."""
+    if x.shape[2:] == (1, 1):
+        return weight.sum((2, 3), keepdim=True) * x
+    return (weight * x).sum((2, 3), keepdim=True)
 
 
 def _on_grid(system: System, statistic: Tensor) -> Tensor:

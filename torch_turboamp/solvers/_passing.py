@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torch_turboamp._tensors import choose, diagonal, identity, mix
+from torch_turboamp._tensors import add_mixed, choose, diagonal, identity
 from torch_turboamp.denoisers._base import Denoiser, Estimate, Noise
 from torch_turboamp.solvers import _noise
 from torch_turboamp.solvers._linear import LEAST_RIDGE, correct, weigh
@@ -16,7 +16,7 @@ from torch_turboamp.solvers._status import Status
 from torch_turboamp.solvers._system import FLOOR, Data, System, inner
 
 # The residual undervalues the non-local stage's steps, so those may be damped less.
-_SHORTEST_STEP, _SHORTEST_REFINING_STEP, _LONGEST_STEP = 0.2, 0.8, 1.1
+_SHORTEST_STEP, _SHORTEST_REFINING_STEP, _LONGEST_STEP = 0.2, 0.8, 1.2
 # Below this error, relative to the image's mean square, setbacks come from rounding.
 _EXACT = 1e-7
 
@@ -189,7 +189,7 @@ class MessagePassing:
         unit = identity(divergence)
         slack = unit - divergence
         inverse = torch.linalg.inv_ex(slack @ slack + 1e-6 * unit).inverse
-        return noisy + mix(inverse @ slack, removed)
+        return add_mixed(noisy, inverse @ slack, removed)
 
 
 def _has_caught_up(before: Iterate, after: Iterate) -> Tensor:

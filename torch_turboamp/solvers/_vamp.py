@@ -43,7 +43,7 @@ class VAMP(Solver):
     log_strength: float | Tensor
 
     def __init__(
-        self, *, max_iterations: int = 60, tolerance: float = 0.018, learnable: bool = False
+        self, *, max_iterations: int = 60, tolerance: float = 0.035, learnable: bool = False
     ) -> None:
         super().__init__(max_iterations, tolerance)
         make_constant(self, "log_strength", 0.0, learnable)
