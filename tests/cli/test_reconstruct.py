@@ -232,3 +232,13 @@ def test_bad_options_stop_before_any_work(measured, turboamp, capsys, flags, cau
     assert turboamp(f"reconstruct measured -o out {flags}") == 2
     assert cause in capsys.readouterr().err
     assert not Path("out").exists()
+
+
+def test_a_file_replaced_during_the_run_is_refused(measured, turboamp, report, solves):
+    def replace(_):
+        shutil.copy(measured / "a.npz", measured / "new")
+        (measured / "new").replace(measured / "c.npz")
+
+    solves.check = replace
+    assert turboamp(f"reconstruct measured -o out --batch-size 1 {FAST}") == 1
+    assert outputs() == ["a.png", "b.png"] and "changed during the run" in report()[2]["message"]

@@ -8,13 +8,16 @@ from typing import NamedTuple
 import numpy as np
 
 from torch_turboamp.io.acquisition import OperatorSpec
-from torch_turboamp.io.checks import check_image_shape
+from torch_turboamp.io.checks import check_image_shape, reading
 from torch_turboamp.io.encoding import Range
 from torch_turboamp.io.folder import digest_of
 from torch_turboamp.io.lab import Lab, LabOperator
 from torch_turboamp.io.measurement import read_measurement, rebuild_operator
 from torch_turboamp.io.sensing import read_mask, read_patterns
 from torch_turboamp.operators import Operator
+
+# Planning reads every file, and solving reads it again unless it is among the first of this size.
+_KEPT_BYTES, _BYTES_PER_ENTRY = 2**24, 2**12
 
 
 class Group(NamedTuple):
@@ -41,13 +44,24 @@ class Content(NamedTuple):
 class Sources:
     def __init__(self, args: argparse.Namespace) -> None:
         self.lab = _open_lab(args) if args.matrix or args.mask else None
-        self._last: tuple[Path, Content] | None = None
+        self._last: tuple[object, Content] | None = None
+        self._kept: dict[object, Content] = {}
+        self._room = _KEPT_BYTES
 
     def read(self, path: Path) -> Content:
-        """Only the latest file is kept, for the sake of files that hold many images."""
-        if self._last is None or self._last[0] != path:
+        """The latest file is kept whatever its size, for the sake of files of many images."""
+        with reading(path):
+            status = path.stat()
+        version = path, status.st_ino, status.st_size, status.st_mtime_ns
+        if version in self._kept:
+            return self._kept[version]
+        if self._last is None or self._last[0] != version:
             self._last = None
-            self._last = path, self._read(path)
+            content = self._read(path)
+            self._last, size = (version, content), content.y.nbytes + _BYTES_PER_ENTRY
+            # A lab's array may be a view of a mapped file, which must not stay open.
+            if not self.lab and size <= self._room:
+                self._kept[version], self._room = content, self._room - size
         return self._last[1]
 
     def build(self, group: Group) -> Operator:

@@ -1,6 +1,7 @@
 """Images as the bytes of a PNG, TIFF or .npy file."""
 
 import io
+import zlib
 
 import numpy as np
 import tifffile
@@ -21,7 +22,8 @@ def encode_image(image: np.ndarray, file_format: str, value_range: Range = (0, 1
         tifffile.imwrite(buffer, pixels, photometric="minisblack" if len(image) == 1 else "rgb")
     else:
         levels = np.rint(255 * normalised(pixels, value_range).clip(0, 1))
-        Image.fromarray(levels.astype(np.uint8)).save(buffer, "PNG", compress_level=1)
+        picture = Image.fromarray(levels.astype(np.uint8))
+        picture.save(buffer, "PNG", compress_level=1, compress_type=zlib.Z_RLE)
     return buffer.getvalue()
 
 
