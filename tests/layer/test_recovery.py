@@ -23,6 +23,16 @@ def test_presets_rank_as_named(name, photos):
     assert best > default + 0.4
 
 
+@pytest.mark.parametrize("name", ["dct", "block", "mask"])
+def test_best_is_no_worse_in_strong_noise(name, photos):
+    x, op = photos((96, 96)), zoo.build(name, (96, 96), 0.3)
+    y = op(x) + 0.2 * torch.randn_like(op(x))
+    default, best = (
+        psnr(TurboAMP(op, p, noise_variance=0.04)(y), x).mean() for p in ("default", "best")
+    )
+    assert best > default - 0.05
+
+
 def test_best_refines_joint_colour():
     data = pytest.importorskip("skimage.data")
     x = torch.tensor(data.astronaut()).permute(2, 0, 1)[None] / 255

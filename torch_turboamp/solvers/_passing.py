@@ -17,6 +17,8 @@ from torch_turboamp.solvers._system import FLOOR, Data, System, inner
 
 # The residual undervalues the non-local stage's steps, so those may be damped less.
 _SHORTEST_STEP, _SHORTEST_REFINING_STEP, _LONGEST_STEP = 0.2, 0.8, 1.2
+# The residual's energy over its lowest so far, beyond which an image has diverged.
+_WORST_SETBACK, _WORST_REFINING_SETBACK = 1.3, 2.5
 # Below this error, relative to the image's mean square, setbacks come from rounding.
 _EXACT = 1e-7
 
@@ -95,9 +97,8 @@ class MessagePassing:
             status=torch.where(settled, int(Status.CONVERGED), RUNNING),
         )
         verdict = torch.where(exact, int(Status.CONVERGED), int(Status.DIVERGED))
-        return choose(
-            setback < self._worst_setback(state), advanced, state._replace(status=verdict)
-        )
+        worst = _WORST_REFINING_SETBACK if self.refining else _WORST_SETBACK
+        return choose(setback < worst, advanced, state._replace(status=verdict))
 
     def mean_square_error(self, state: Iterate) -> Tensor:
         """(B, G, R, 1), of the estimate."""
@@ -126,19 +127,9 @@ class MessagePassing:
         explained = state.error * state.share * system.pixels + FLOOR * system.rows
         # Late steps gain less for their size, so the bar for another one rises.
         tolerance = self.tolerance * (1 + state.iterations.to(explained.dtype) / 8)
-        if self._is_joint(state):  # hues are learned in many small steps
+        if state.guess.shape[1] > 1 and system.regions == 1:  # hues are learned in many small steps
             tolerance = tolerance / 4
         return move.size < tolerance * explained.sum((1, 2, 3))
-
-    def _worst_setback(self, state: Iterate) -> float:
-        """The residual's energy over its lowest so far, beyond which an image has diverged."""
-        if not self.refining:
-            return 1.3
-        # A tree with hues fits the residual closely, so a better image may well raise it.
-        return 2.5 if self._is_joint(state) else 1.6
-
-    def _is_joint(self, state: Iterate) -> bool:
-        return state.guess.shape[1] > 1 and self.system.regions == 1
 
     def _unbiased(self, guess: Tensor, correction: Tensor, share: Tensor) -> Tensor:
         return torch.addcdiv(guess, correction, self.system.spread(self.system.per_plane(share)))

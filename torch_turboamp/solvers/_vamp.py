@@ -19,11 +19,13 @@ from torch_turboamp.solvers._passing import MessagePassing, correlation
 from torch_turboamp.solvers._probe import is_mixing
 from torch_turboamp.solvers._state import Iterate
 from torch_turboamp.solvers._status import Status
-from torch_turboamp.solvers._system import Data, System
+from torch_turboamp.solvers._system import FLOOR, Data, System
 
 _ROUGH_STEPS = 2
 _ANNEALING_STEPS = 20
 _PASSING_ROUND, _ANNEALING_ROUND = 4, 8
+# The noise, over the image's variance, at which a refined image and its pilot count equally.
+_EVEN_NOISE = 0.3
 
 Scheme = MessagePassing | Annealing
 
@@ -128,5 +130,17 @@ def _refine(scheme: Scheme, state: Iterate, denoiser: NonLocal, plan: Any, run: 
         matches = denoiser._start(plan, *scheme.denoiser_input(state))
         state = state._replace(prior=matches, status=torch.full_like(state.status, RUNNING))
         state = iterate(scheme.step, state, steps, run.after(done, total))
-    after = state._replace(prior=(), status=before.status)
+    after = _temper(state._replace(prior=(), status=before.status), before)
     return choose(state.status == int(Status.DIVERGED), before, after)
+
+
+def _temper(refined: Iterate, pilot: Iterate) -> Iterate:
+    """Lean back to the pilot as the noise grows, where patches come to match in their noise."""
+    image = pilot.image
+    contrast = (image - image.mean((2, 3), keepdim=True)).square().mean((1, 2, 3), keepdim=True)
+    weight = pilot.noise / (pilot.noise + _EVEN_NOISE * contrast + FLOOR)
+    return refined._replace(
+        guess=refined.guess.lerp(pilot.guess, weight),
+        correction=refined.correction.lerp(pilot.correction, weight),
+        error=refined.error.lerp(pilot.error, weight),
+    )
