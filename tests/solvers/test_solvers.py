@@ -171,6 +171,13 @@ def test_a_broken_denoiser_is_reported_and_spares_the_batch(photos):
         layer(op(x))
 
 
+def test_rounding_is_not_taken_for_noise(photos, monkeypatch):
+    x, op = photos((256, 256))[:1], operators.RandomDCT((256, 256), 16384)
+    expected, energy = psnr(TurboAMP(op)(op(x)), x), System.energy
+    monkeypatch.setattr(System, "energy", lambda *arguments: 0.998 * energy(*arguments))
+    assert psnr(TurboAMP(op)(op(x)), x) > expected - 0.1
+
+
 # Orthonormal rows show their noise only in the image's finest band, which takes more pixels.
 @pytest.mark.parametrize(("kind", "side"), [(operators.Gaussian, 64), (operators.RandomDCT, 128)])
 @pytest.mark.parametrize("snr", [10, 20])

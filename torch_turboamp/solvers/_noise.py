@@ -29,6 +29,8 @@ def from_spectrum(system: System, moments: Moments) -> tuple[Tensor, Tensor, Ten
     slope = m.cross_trace / m.signal_trace
     information = (m.noise_trace - slope * m.cross_trace).clamp_min(0)
     weight = 0.5 / (m.misfit / system.rows + FLOOR).square()
+    # A flat spectrum leaves only rounding in the score, which would pass for noise.
+    weight = weight * information / (information + 1e-4 * m.noise_trace)
     terms = weight * (m.dual - slope * m.correction), weight * information
     score, precision = (term.sum((1, 2), keepdim=True) for term in terms)
     return score, precision, (information / m.noise_trace).mean((1, 2), keepdim=True)

@@ -114,9 +114,6 @@ class System:
 
     def energy(self, x: Tensor) -> Tensor:
         """The sum of squares of (B, C, H, W), as a statistic."""
-        if self.regions == 1:  # in one pass
-            flat = x.unflatten(1, (-1, self.planes)).flatten(2)
-            return torch.linalg.vector_norm(flat, dim=2).square()[..., None, None]
         return self.sum_regions(x.square()).unflatten(1, (-1, self.planes)).sum(2)
 
     def spread(self, values: Tensor) -> Tensor:
