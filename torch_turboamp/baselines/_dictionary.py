@@ -108,11 +108,6 @@ def operator_squared_norm(op: Operator, dtype: torch.dtype) -> Tensor:
     return op._cached(("squared norm", dtype), estimate)
 
 
-def to_children(parents: Tensor) -> Tensor:
-    """Copy each value of a level (..., h, w) to its four children (..., 2h, 2w)."""
-    return parents.repeat_interleave(2, -2).repeat_interleave(2, -1)
-
-
 def by_parent(children: Tensor) -> Tensor:
     """Group a level (..., 2h, 2w) into families (..., h, w, 4)."""
     families = children.unflatten(-1, (-1, 2)).unflatten(-3, (-1, 2))

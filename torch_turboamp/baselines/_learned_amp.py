@@ -10,7 +10,7 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from torch_turboamp._checks import check_count
-from torch_turboamp._tensors import signs
+from torch_turboamp._tensors import enlarge, signs
 from torch_turboamp.baselines._base import Baseline, energy, ratio
 from torch_turboamp.baselines._cnn import ConvolutionalDenoiser
 from torch_turboamp.baselines._training import train
@@ -86,7 +86,7 @@ class LearnedAMP(Baseline):
             return maps.forward(x).unflatten(1, (*grid, rows))
 
         def spread(values: Tensor) -> Tensor:
-            return values[..., 0].repeat_interleave(tile[0], 1).repeat_interleave(tile[1], 2)
+            return enlarge(values[..., 0], *tile)
 
         # Each tile's mean is fitted by least squares, since many operators magnify it.
         flat = measure(y.new_ones(1, *op.image_shape))

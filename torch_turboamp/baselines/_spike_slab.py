@@ -5,10 +5,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torch_turboamp._tensors import enlarge
 from torch_turboamp.baselines._dictionary import (
     Dictionary,
     WaveletBaseline,
-    to_children,
     unit_scale,
 )
 from torch_turboamp.baselines._sweep import Level, split_columns
@@ -59,7 +59,7 @@ class ActivityPrior:
         """The activity (B, n) of the parent of each coefficient of level j; one if it has none."""
         if j < 2:
             return torch.ones_like(active[j])
-        return to_children(active[j - 1].unflatten(1, self._shapes[j - 1])).flatten(1)
+        return enlarge(active[j - 1].unflatten(1, self._shapes[j - 1]), 2, 2).flatten(1)
 
     def by_parent(self, j: int, active: list[Tensor], values: Tensor) -> Tensor:
         """``values`` (B, 2), one for each state of a parent, as expected at each child (B, n)."""

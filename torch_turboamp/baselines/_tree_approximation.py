@@ -2,7 +2,8 @@
 
 import torch
 
-from torch_turboamp.baselines._dictionary import by_parent, to_children
+from torch_turboamp._tensors import enlarge
+from torch_turboamp.baselines._dictionary import by_parent
 from torch_turboamp.wavelet import Pyramid
 
 
@@ -27,6 +28,6 @@ def tree_priority(energies: Pyramid) -> Pyramid:
         below = torch.where(counts <= absorbed + 1, mean, ranked)
         means.insert(0, mean[..., 0])
     for j in range(1, len(means)):
-        means[j] = torch.minimum(means[j], to_children(means[j - 1]))
+        means[j] = torch.minimum(means[j], enlarge(means[j - 1], 2, 2))
     top = means[0].amax((-3, -2, -1))[..., None, None]
     return Pyramid(top + energies.approximation, tuple(means))

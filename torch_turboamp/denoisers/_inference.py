@@ -34,9 +34,8 @@ class Inference:
         self.profiles = None if noise.profile is None else tiles.leaf_means(noise.profile)
 
     def strips(self) -> Iterator[tuple[Tensor, list[Tier]]]:
-        for number, pixels in enumerate(self.tiles.leaves(self.source)):
-            approximation, details = self.bands.analyse(pixels)
-            del pixels
+        analysed = map(self.bands.analyse, self.tiles.leaves(self.source))
+        for number, (approximation, details) in enumerate(analysed):
             tiers: list[Tier] = []
             profile = None if self.profiles is None else self.profiles[number]
             for detail in reversed(details):

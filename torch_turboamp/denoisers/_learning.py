@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from torch_turboamp._checks import check_choice
 from torch_turboamp._tensors import constant
 from torch_turboamp.denoisers._base import make_constant, read_constant
-from torch_turboamp.denoisers._quadtree import sum_children
+from torch_turboamp.denoisers._forest import join_siblings
 from torch_turboamp.denoisers._scalar import ScalarPosterior
 from torch_turboamp.wavelet import Pyramid
 
@@ -144,6 +144,6 @@ class TreeLearner(nn.Module):
 
 
 def _count_edges(parents: Tensor, children: Tensor) -> Tensor:
-    active = sum_children(children).flatten(-3)
+    active = join_siblings(torch.add, children).flatten(-3)
     parents = parents.flatten(-3)
     return torch.stack([1 - parents, parents], -2) @ torch.stack([4 - active, active], -1)

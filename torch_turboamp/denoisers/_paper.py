@@ -6,11 +6,11 @@ import torch
 from torch import Tensor
 
 from torch_turboamp._checks import check_count
-from torch_turboamp._tensors import choose, diagonal, pad_mirrored
+from torch_turboamp._tensors import choose, diagonal, enlarge, pad_mirrored
 from torch_turboamp.denoisers._base import Denoiser, Estimate, Noise, Posterior
 from torch_turboamp.denoisers._haar import FusedHaar
 from torch_turboamp.denoisers._learning import TreeLearner, TreeParameters
-from torch_turboamp.denoisers._quadtree import QuadTree, TreeBeliefs, to_children
+from torch_turboamp.denoisers._quadtree import QuadTree, TreeBeliefs
 from torch_turboamp.denoisers._scalar import ScalarPosterior, log_likelihood_ratio, posterior
 from torch_turboamp.wavelet import Pyramid, WaveletTransform
 
@@ -83,7 +83,7 @@ class WaveletTree(Denoiser):
         _, (low, *details) = self._infer(self._analyse(noisy), noise, state)
         variance = low.variance[:, :, 0]
         for band in details:
-            variance = to_children((variance + band.variance.sum(2)) / 4)
+            variance = enlarge((variance + band.variance.sum(2)) / 4, 2, 2)
         support = tuple(band.probability for band in details)
         variance = variance[..., : noisy.shape[2], : noisy.shape[3]]
         return Posterior(variance, support, state.parameters._asdict())

@@ -6,6 +6,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
+from torch_turboamp._tensors import enlarge
+from torch_turboamp.denoisers._forest import join_siblings
+
 
 class TreeBeliefs(NamedTuple):
     """The result of :class:`QuadTree`.
@@ -44,7 +47,7 @@ class QuadTree(nn.Module):
             large = probability(below)
             if_large = torch.addcmul(1 - stay, large, 2 * stay - 1)
             messages.append((if_large / torch.addcmul(1 - rise, large, 2 * rise - 1)).log())
-            from_children.append(sum_children(messages[-1]))
+            from_children.append(join_siblings(torch.add, messages[-1]))
             below = level + from_children[-1]
 
         from_parent = root_rate.logit()[..., None, None, None].expand_as(evidence[0])
@@ -53,7 +56,7 @@ class QuadTree(nn.Module):
         for level, (rise, stay) in zip(evidence[1:], chances, strict=True):
             priors.append(from_parent + from_children.pop())
             parents = _total(probability(posterior)) * 4
-            parent = probability(to_children(posterior) - messages.pop())
+            parent = probability(enlarge(posterior, 2, 2) - messages.pop())
             both = parent * stay
             large = torch.lerp(rise, stay, parent)
             from_parent = (large / (1 - large)).log()
@@ -65,16 +68,6 @@ class QuadTree(nn.Module):
         batch = evidence[0].shape[:-3]
         table = torch.stack(counts, -2) if counts else evidence[0].new_zeros(*batch, 0, 4)
         return TreeBeliefs((*priors, from_parent), table.clamp_min(0).unflatten(-1, (2, 2)))
-
-
-def sum_children(level: Tensor) -> Tensor:
-    rows = level[..., 0::2, :] + level[..., 1::2, :]
-    return rows[..., 0::2] + rows[..., 1::2]
-
-
-def to_children(level: Tensor) -> Tensor:
-    wide = torch.stack([level, level], -1).flatten(-2)
-    return torch.stack([wide, wide], -2).flatten(-3, -2)
 
 
 def probability(log_odds: Tensor) -> Tensor:

@@ -53,7 +53,7 @@ class ShiftedTiles:
         With another wavelet, each canvas is first mapped orthogonally to the image whose Haar
         coefficients are its coefficients in that wavelet.
         """
-        canvases = self._canvases(self._padded(image))
+        canvases = self._canvases(image)
         if self.transforms:
             wavelet, haar = self.transforms
             canvases = [haar.inverse(wavelet(canvas)) for canvas in canvases]
@@ -62,7 +62,7 @@ class ShiftedTiles:
 
     def leaf_means(self, image: Tensor) -> list[Tensor]:
         """Per strip, the mean (B S, C, h, w) of an image over each leaf."""
-        sums = self._canvases(self._padded(image))
+        sums = self._canvases(image)
         for _ in range(self.levels - self.bands.upper):
             sums = [join_siblings(torch.add, x) for x in sums]
         strips = self._strips(sums, self.bands.leaf)
@@ -117,12 +117,9 @@ class ShiftedTiles:
         strips = [_side_by_side(strip) for strip in self._strips(masks, leaf)]
         return strips, len(masks) * height * width / kept
 
-    def _padded(self, image: Tensor) -> Tensor:
+    def _canvases(self, image: Tensor) -> list[Tensor]:
         (top, left), (height, width) = self.margin, [n * self.side for n in self.grid]
-        return pad_mirrored(image, top, left, top + height, left + width)
-
-    def _canvases(self, padded: Tensor) -> list[Tensor]:
-        (top, left), (height, width) = self.margin, [n * self.side for n in self.grid]
+        padded = pad_mirrored(image, top, left, top + height, left + width)
         return [
             padded.narrow(2, top - t, height).narrow(3, left - u, width) for t, u in self.offsets
         ]

@@ -5,6 +5,7 @@ from torch import Tensor
 
 from torch_turboamp._checks import can_read
 from torch_turboamp._tensors import choose
+from torch_turboamp.solvers import _noise
 from torch_turboamp.solvers._linear import LEAST_RIDGE, correct
 from torch_turboamp.solvers._state import Iterate
 from torch_turboamp.solvers._status import Status
@@ -27,10 +28,8 @@ def settle_noise(system: System, state: Iterate, error: Tensor) -> tuple[Tensor,
     grain = correct(system, data, data.y - measured, ridge)[0]
     fitted = image + grain
     visible, moments = correct(system, data, data.y, ridge)
-    removed, recovered, contrast = (
-        x.square().mean((1, 2, 3))
-        for x in (grain, fitted - visible, image - image.mean((2, 3), keepdim=True))
-    )
+    removed, recovered = (x.square().mean((1, 2, 3)) for x in (grain, fitted - visible))
+    contrast = _noise.contrast(image).flatten()
     unmeasured = (1 - moments.gain / system.pixels) / (1 - state.share).clamp_min(1e-6)
     error = (error * unmeasured.clamp(0, 1)).mean((1, 2, 3))
     doubtful = (removed > recovered + 0.1 * error + 1e-9) & ~known

@@ -107,8 +107,12 @@ def from_smooth_fit(fit: Tensor, reference: Tensor, samples: int) -> Tensor:
 
 def _beyond_grain(estimate: Tensor, image: Tensor) -> Tensor:
     """Photographs have a faint white grain of their own, so that much is left to the image."""
-    contrast = (image - image.mean((2, 3), keepdim=True)).square().mean((1, 2, 3), keepdim=True)
-    return estimate * estimate.abs() / (estimate.abs() + _GRAIN * contrast + FLOOR)
+    return estimate * estimate.abs() / (estimate.abs() + _GRAIN * contrast(image) + FLOOR)
+
+
+def contrast(image: Tensor) -> Tensor:
+    """The variance (B, 1, 1, 1) of an image about the mean of each channel."""
+    return (image - image.mean((2, 3), keepdim=True)).square().mean((1, 2, 3), keepdim=True)
 
 
 def laplacian(x: Tensor) -> Tensor:

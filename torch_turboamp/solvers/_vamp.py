@@ -15,6 +15,7 @@ from torch_turboamp.solvers._annealing import Annealing
 from torch_turboamp.solvers._base import Solution, Solver, describe, restore
 from torch_turboamp.solvers._doubt import settle_noise
 from torch_turboamp.solvers._loop import RUNNING, Run, iterate
+from torch_turboamp.solvers._noise import contrast
 from torch_turboamp.solvers._passing import MessagePassing, correlation
 from torch_turboamp.solvers._probe import is_mixing
 from torch_turboamp.solvers._state import Iterate
@@ -136,9 +137,7 @@ def _refine(scheme: Scheme, state: Iterate, denoiser: NonLocal, plan: Any, run: 
 
 def _temper(refined: Iterate, pilot: Iterate) -> Iterate:
     """Lean back to the pilot as the noise grows, where patches come to match in their noise."""
-    image = pilot.image
-    contrast = (image - image.mean((2, 3), keepdim=True)).square().mean((1, 2, 3), keepdim=True)
-    weight = pilot.noise / (pilot.noise + _EVEN_NOISE * contrast + FLOOR)
+    weight = pilot.noise / (pilot.noise + _EVEN_NOISE * contrast(pilot.image) + FLOOR)
     return refined._replace(
         guess=refined.guess.lerp(pilot.guess, weight),
         correction=refined.correction.lerp(pilot.correction, weight),
