@@ -11,7 +11,7 @@ from torch_turboamp._checks import can_read, working_dtype
 from torch_turboamp.denoisers._base import read_constant
 from torch_turboamp.operators import Operator
 from torch_turboamp.operators._base import check_shape
-from torch_turboamp.solvers._prior import Bounds
+from torch_turboamp.solvers.problem.prior import Bounds
 
 
 def check_measurements(y: Tensor, operator: Operator) -> Tensor:

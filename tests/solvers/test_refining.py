@@ -3,9 +3,9 @@ import torch
 
 from torch_turboamp import Status, TurboAMP, operators
 from torch_turboamp.bench.metrics import psnr
-from torch_turboamp.solvers._grain import placed
-from torch_turboamp.solvers._normalise import normalise
-from torch_turboamp.solvers._system import System
+from torch_turboamp.solvers.problem.data import normalise
+from torch_turboamp.solvers.problem.system import System
+from torch_turboamp.solvers.schemes.grain import placed
 
 
 @pytest.mark.parametrize("ratio", [0.03, 0.06])

@@ -5,8 +5,8 @@ from scipy.integrate import trapezoid
 
 from torch_turboamp import Status, TurboAMP, denoisers, operators, solvers
 from torch_turboamp.bench.metrics import nmse_db, psnr
-from torch_turboamp.solvers._probe import has_white_aliasing, suits_amp
-from torch_turboamp.solvers._system import System
+from torch_turboamp.solvers.problem.probes import has_white_aliasing, suits_amp
+from torch_turboamp.solvers.problem.system import System
 
 RATE = 0.15
 

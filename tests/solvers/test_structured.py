@@ -8,10 +8,10 @@ from torch import nn
 
 from torch_turboamp import Status, TurboAMP, denoisers, operators, solvers
 from torch_turboamp.bench.metrics import psnr
-from torch_turboamp.solvers._normalise import normalise
-from torch_turboamp.solvers._precondition import Preconditioner
-from torch_turboamp.solvers._primal import Effort, LeastSquares, Point
-from torch_turboamp.solvers._system import System
+from torch_turboamp.solvers.linear.least_squares import Effort, LeastSquares, Point
+from torch_turboamp.solvers.linear.preconditioner import Preconditioner
+from torch_turboamp.solvers.problem.data import normalise
+from torch_turboamp.solvers.problem.system import System
 
 SIZE = (48, 48)
 

@@ -11,14 +11,14 @@ from torch_turboamp._tensors import diagonal
 from torch_turboamp.denoisers._base import Denoiser, Noise, make_constant, read_constant
 from torch_turboamp.operators import Operator
 from torch_turboamp.solvers._base import Known, Recovery, Solution, Solver, report
-from torch_turboamp.solvers._flat import fit_flat, without_offset
 from torch_turboamp.solvers._loop import RUNNING, Run, iterate, outcome
-from torch_turboamp.solvers._normalise import normalise
-from torch_turboamp.solvers._prior import Prior
-from torch_turboamp.solvers._probe import suits_amp
 from torch_turboamp.solvers._status import Status
-from torch_turboamp.solvers._system import FLOOR, Data, System, mean_square
-from torch_turboamp.solvers._verdict import of_residual
+from torch_turboamp.solvers.diagnostics.mismatch import of_residual
+from torch_turboamp.solvers.problem.data import normalise
+from torch_turboamp.solvers.problem.flat import fit_flat, without_offset
+from torch_turboamp.solvers.problem.prior import Prior
+from torch_turboamp.solvers.problem.probes import suits_amp
+from torch_turboamp.solvers.problem.system import FLOOR, Data, System, mean_square
 
 # The hyperpriors expect pixels in [0, 1], whose root mean square is about this.
 _BRIGHTNESS = 0.5

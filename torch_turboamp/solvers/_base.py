@@ -11,8 +11,8 @@ from torch_turboamp.denoisers import Denoiser, Posterior
 from torch_turboamp.operators import Operator
 from torch_turboamp.operators._probing import watch
 from torch_turboamp.solvers._loop import Run
-from torch_turboamp.solvers._prior import Bounds
-from torch_turboamp.solvers._system import FLOOR, TINY, Data, System
+from torch_turboamp.solvers.problem.prior import Bounds
+from torch_turboamp.solvers.problem.system import FLOOR, TINY, Data, System
 
 # Added to each channel's variance, in proportion, to keep equal channels clear of singularity.
 _INDEPENDENT_SHARE = 1e-3

@@ -11,17 +11,17 @@ from torch_turboamp._tensors import map_tensors, select
 from torch_turboamp.denoisers import Denoiser
 from torch_turboamp.denoisers._base import make_constant, read_constant
 from torch_turboamp.operators import Operator
-from torch_turboamp.solvers._annealing import Annealing
 from torch_turboamp.solvers._base import Known, Solution, Solver, report
 from torch_turboamp.solvers._loop import Run, iterate, resumed
-from torch_turboamp.solvers._normalise import normalise
-from torch_turboamp.solvers._passing import MessagePassing
-from torch_turboamp.solvers._prior import Prior
-from torch_turboamp.solvers._probe import acts_as_iid, has_white_aliasing, hides_noise
-from torch_turboamp.solvers._refining import refine
 from torch_turboamp.solvers._status import Status
-from torch_turboamp.solvers._system import Data, System
-from torch_turboamp.solvers._unfactorised import Unfactorised
+from torch_turboamp.solvers.problem.data import normalise
+from torch_turboamp.solvers.problem.prior import Prior
+from torch_turboamp.solvers.problem.probes import acts_as_iid, has_white_aliasing, hides_noise
+from torch_turboamp.solvers.problem.system import Data, System
+from torch_turboamp.solvers.schemes.douglas_rachford import Annealing
+from torch_turboamp.solvers.schemes.refinement import refine
+from torch_turboamp.solvers.schemes.unfactorised import Unfactorised
+from torch_turboamp.solvers.schemes.vamp import MessagePassing
 
 # Steps that message passing opens with on the denoiser's rough plan.
 _ROUGH_STEPS = 2

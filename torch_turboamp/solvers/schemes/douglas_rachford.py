@@ -15,19 +15,27 @@ from torch import Tensor
 
 from torch_turboamp._tensors import choose
 from torch_turboamp.denoisers import Noise
-from torch_turboamp.solvers import _noise, _schedule, _verdict
 from torch_turboamp.solvers._base import Recovery, covariance
-from torch_turboamp.solvers._doubt import doubt_few, doubt_texture, humble_error, lean, settle_noise
-from torch_turboamp.solvers._error import predict_error, predict_stack_error
-from torch_turboamp.solvers._fitting import NO_NOISE, Fit, Fitter, ridge_of
-from torch_turboamp.solvers._flat import combined
-from torch_turboamp.solvers._grain import settle_grain
 from torch_turboamp.solvers._loop import RUNNING, Run
-from torch_turboamp.solvers._primal import Point
-from torch_turboamp.solvers._prior import Prior
-from torch_turboamp.solvers._smooth import Smoother, mean_squared_gradient
 from torch_turboamp.solvers._status import Status
-from torch_turboamp.solvers._system import FLOOR, Data, System, mean_square, ramp
+from torch_turboamp.solvers.diagnostics import mismatch as _verdict
+from torch_turboamp.solvers.diagnostics.ambiguity import (
+    doubt_few,
+    doubt_texture,
+    humble_error,
+    lean,
+    settle_noise,
+)
+from torch_turboamp.solvers.diagnostics.error import predict_error, predict_stack_error
+from torch_turboamp.solvers.linear.iterative import NO_NOISE, Fit, Fitter, ridge_of
+from torch_turboamp.solvers.linear.least_squares import Point
+from torch_turboamp.solvers.linear.smooth import Smoother, mean_squared_gradient
+from torch_turboamp.solvers.noise import estimators as _noise
+from torch_turboamp.solvers.problem.flat import combined
+from torch_turboamp.solvers.problem.prior import Prior
+from torch_turboamp.solvers.problem.system import FLOOR, Data, System, mean_square, ramp
+from torch_turboamp.solvers.schemes import schedule as _schedule
+from torch_turboamp.solvers.schemes.grain import settle_grain
 
 # Both speed up the filling of gaps. They can make the image oscillate, so their pace falls by this
 # factor as the cosine between two steps falls through this range.

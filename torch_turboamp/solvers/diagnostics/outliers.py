@@ -6,7 +6,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from torch_turboamp.solvers._system import FLOOR, TINY, Data, System, total
+from torch_turboamp.solvers.problem.system import FLOOR, TINY, Data, System, total
 
 # A reading is an outlier at this multiple of the typical square: 5.5 deviations where the residual
 # is Gaussian, which chance gives once in 25 million, and eight where it is uneven.

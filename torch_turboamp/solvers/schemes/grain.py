@@ -13,10 +13,10 @@ from torch import Tensor
 
 from torch_turboamp.denoisers import Noise
 from torch_turboamp.operators._cg import conjugate_gradients
-from torch_turboamp.solvers._linear import weigh
 from torch_turboamp.solvers._loop import Run, iterate, resumed
-from torch_turboamp.solvers._prior import Prior
-from torch_turboamp.solvers._system import FLOOR, Data, System, mean_square
+from torch_turboamp.solvers.linear.lmmse import weigh
+from torch_turboamp.solvers.problem.prior import Prior
+from torch_turboamp.solvers.problem.system import FLOOR, Data, System, mean_square
 
 # The grain's energy is averaged over squares of this side, twice: local against steady.
 _SIDE = 7

@@ -16,11 +16,11 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torch_turboamp.solvers._flat import fit_flat
-from torch_turboamp.solvers._precondition import Preconditioner, roughness
-from torch_turboamp.solvers._primal import Effort, LeastSquares, Point
-from torch_turboamp.solvers._smooth import gradient_energy, laplacian
-from torch_turboamp.solvers._system import FLOOR, TINY, Data, System, inner, noise_images
+from torch_turboamp.solvers.linear.least_squares import Effort, LeastSquares, Point
+from torch_turboamp.solvers.linear.preconditioner import Preconditioner, roughness
+from torch_turboamp.solvers.linear.smooth import gradient_energy, laplacian
+from torch_turboamp.solvers.problem.flat import fit_flat
+from torch_turboamp.solvers.problem.system import FLOOR, TINY, Data, System, inner, noise_images
 
 # Half octaves, of which the last holds the corners of the spectrum.
 _BANDS = 9

@@ -11,10 +11,10 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torch_turboamp.solvers import _noise
-from torch_turboamp.solvers._flat import fit_flat
-from torch_turboamp.solvers._passing import LEAST_ERROR, MessagePassing, Messages, Move
-from torch_turboamp.solvers._system import FLOOR, inner, total
+from torch_turboamp.solvers.noise import estimators as _noise
+from torch_turboamp.solvers.problem.flat import fit_flat
+from torch_turboamp.solvers.problem.system import FLOOR, inner, total
+from torch_turboamp.solvers.schemes.vamp import LEAST_ERROR, MessagePassing, Messages, Move
 
 # A step leaves more to the later ones than VAMP's does, so its size counts this many times, over
 # the share of the image that is unmeasured. More costs iterations, and gains little.

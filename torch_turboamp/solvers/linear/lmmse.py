@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torch_turboamp.operators._cg import conjugate_gradients
 from torch_turboamp.operators._maps import Function
-from torch_turboamp.solvers._system import Data, System, inner
+from torch_turboamp.solvers.problem.system import Data, System, inner
 
 # Keeps rows that measure next to nothing from amplifying rounding.
 LEAST_RIDGE = 1e-8

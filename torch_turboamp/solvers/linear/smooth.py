@@ -13,11 +13,11 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from torch_turboamp._tensors import diagonal, enlarge, map_tensors, select
-from torch_turboamp.solvers._flat import combined, fit_flat
-from torch_turboamp.solvers._linear import weigh
-from torch_turboamp.solvers._precondition import Preconditioner
-from torch_turboamp.solvers._primal import Effort, LeastSquares, Point
-from torch_turboamp.solvers._system import FLOOR, TINY, Data, System, ramp
+from torch_turboamp.solvers.linear.least_squares import Effort, LeastSquares, Point
+from torch_turboamp.solvers.linear.lmmse import weigh
+from torch_turboamp.solvers.linear.preconditioner import Preconditioner
+from torch_turboamp.solvers.problem.flat import combined, fit_flat
+from torch_turboamp.solvers.problem.system import FLOOR, TINY, Data, System, ramp
 
 # More gives a start with less noise, and less detail.
 _SMOOTHNESS = 0.02

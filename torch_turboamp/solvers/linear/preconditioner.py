@@ -14,7 +14,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from torch_turboamp._tensors import cosine_basis, signs
-from torch_turboamp.solvers._system import FLOOR, System, mean_square, ramp
+from torch_turboamp.solvers.problem.system import FLOOR, System, mean_square, ramp
 
 Filter = Callable[[Tensor], Tensor]
 

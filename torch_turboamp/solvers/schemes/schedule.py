@@ -5,7 +5,7 @@ from typing import NamedTuple
 from torch import Tensor
 
 from torch_turboamp.denoisers._stacks import MANY_FRAMES, count_frames
-from torch_turboamp.solvers._system import System, ramp
+from torch_turboamp.solvers.problem.system import System, ramp
 
 
 class Schedule(NamedTuple):

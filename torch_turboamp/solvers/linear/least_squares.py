@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torch_turboamp._checks import can_read
-from torch_turboamp.solvers._system import TINY, Data, System, total
+from torch_turboamp.solvers.problem.system import TINY, Data, System, total
 
 # The share of the steps that a tempered operator needs.
 _TEMPERED = 0.65

@@ -12,12 +12,20 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from torch_turboamp._tensors import signs
-from torch_turboamp.solvers import _outliers
 from torch_turboamp.solvers._base import Recovery
-from torch_turboamp.solvers._flat import fit_flat, shows_offset
-from torch_turboamp.solvers._linear import weigh
 from torch_turboamp.solvers._status import Status
-from torch_turboamp.solvers._system import FLOOR, TINY, Data, System, inner, mean_square, total
+from torch_turboamp.solvers.diagnostics import outliers as _outliers
+from torch_turboamp.solvers.linear.lmmse import weigh
+from torch_turboamp.solvers.problem.flat import fit_flat, shows_offset
+from torch_turboamp.solvers.problem.system import (
+    FLOOR,
+    TINY,
+    Data,
+    System,
+    inner,
+    mean_square,
+    total,
+)
 
 # An image is there if it predicts this share of the data, and more than this many rows' worth.
 _PREDICTED, _BY_CHANCE = 0.12, 10.0

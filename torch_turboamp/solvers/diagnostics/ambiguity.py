@@ -7,12 +7,12 @@ from torch import Tensor
 
 from torch_turboamp._tensors import choose, diagonal
 from torch_turboamp.solvers._base import Recovery
-from torch_turboamp.solvers._flat import fit_flat
-from torch_turboamp.solvers._linear import correct, invert
-from torch_turboamp.solvers._noise import contrast
-from torch_turboamp.solvers._smooth import mean_squared_gradient
 from torch_turboamp.solvers._status import Status
-from torch_turboamp.solvers._system import FLOOR, Data, System, mean_square, ramp
+from torch_turboamp.solvers.linear.lmmse import correct, invert
+from torch_turboamp.solvers.linear.smooth import mean_squared_gradient
+from torch_turboamp.solvers.noise.estimators import contrast
+from torch_turboamp.solvers.problem.flat import fit_flat
+from torch_turboamp.solvers.problem.system import FLOOR, Data, System, mean_square, ramp
 
 # Small enough to fit the data, and large enough to leave rounding alone.
 _RIDGE = 1e-6

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torch_turboamp._tensors import mix
 from torch_turboamp.denoisers import Denoiser, Estimate, Noise, Posterior
-from torch_turboamp.solvers._system import FLOOR, Data, System, mean_square, ramp
+from torch_turboamp.solvers.problem.system import FLOOR, Data, System, mean_square, ramp
 
 Bounds = tuple[Tensor | None, Tensor | None]
 

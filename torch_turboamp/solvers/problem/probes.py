@@ -9,9 +9,9 @@ from torch import Tensor
 from torch_turboamp._checks import can_read
 from torch_turboamp._tensors import signs
 from torch_turboamp.operators._cg import conjugate_gradients
-from torch_turboamp.solvers._noise import spread
-from torch_turboamp.solvers._precondition import nearest_convolution, roughness
-from torch_turboamp.solvers._system import System, inner, noise_images
+from torch_turboamp.solvers.linear.preconditioner import nearest_convolution, roughness
+from torch_turboamp.solvers.noise.estimators import spread
+from torch_turboamp.solvers.problem.system import System, inner, noise_images
 
 # Test patterns: more give a surer verdict, and each costs a solve where there is no closed form.
 _ATOMS, _COSTLY_ATOMS = 24, 9

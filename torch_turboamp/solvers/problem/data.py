@@ -4,8 +4,8 @@ import torch
 from torch import Tensor
 
 from torch_turboamp._tensors import cosine_basis, diagonal, identity, map_tensors, mix
-from torch_turboamp.solvers._flat import fit_flat, nuisances
-from torch_turboamp.solvers._system import (
+from torch_turboamp.solvers.problem.flat import fit_flat, nuisances
+from torch_turboamp.solvers.problem.system import (
     FLOOR,
     Data,
     Spectrum,

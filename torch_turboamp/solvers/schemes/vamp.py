@@ -15,14 +15,15 @@ from torch_turboamp._tensors import (
     whitening,
 )
 from torch_turboamp.denoisers import Estimate, Noise
-from torch_turboamp.solvers import _noise, _verdict
 from torch_turboamp.solvers._base import Recovery, covariance
-from torch_turboamp.solvers._doubt import doubt_few, humble_error, lean, settle_noise
-from torch_turboamp.solvers._flat import combined, fit_flat
-from torch_turboamp.solvers._linear import LEAST_RIDGE, correct, weigh
 from torch_turboamp.solvers._loop import RUNNING, Run, outcome
-from torch_turboamp.solvers._prior import Prior
-from torch_turboamp.solvers._system import FLOOR, TINY, Data, System, inner, total
+from torch_turboamp.solvers.diagnostics import mismatch as _verdict
+from torch_turboamp.solvers.diagnostics.ambiguity import doubt_few, humble_error, lean, settle_noise
+from torch_turboamp.solvers.linear.lmmse import LEAST_RIDGE, correct, weigh
+from torch_turboamp.solvers.noise import estimators as _noise
+from torch_turboamp.solvers.problem.flat import combined, fit_flat
+from torch_turboamp.solvers.problem.prior import Prior
+from torch_turboamp.solvers.problem.system import FLOOR, TINY, Data, System, inner, total
 
 # The residual undervalues the non-local stage's steps, so those are not damped.
 _SHORTEST_STEP, _SHORTEST_REFINING_STEP, _LONGEST_STEP = 0.2, 1.05, 1.2

@@ -8,10 +8,10 @@ import torch
 from torch_turboamp._tensors import choose
 from torch_turboamp.solvers._base import Recovery
 from torch_turboamp.solvers._loop import RUNNING, Run, iterate, resumed
-from torch_turboamp.solvers._noise import contrast
-from torch_turboamp.solvers._prior import Prior
 from torch_turboamp.solvers._status import Status, failed
-from torch_turboamp.solvers._system import FLOOR
+from torch_turboamp.solvers.noise.estimators import contrast
+from torch_turboamp.solvers.problem.prior import Prior
+from torch_turboamp.solvers.problem.system import FLOOR
 
 # The noise, over the image's variance, at which a refined image and its pilot count equally.
 _EVEN_NOISE = 0.3

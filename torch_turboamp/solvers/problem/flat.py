@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torch_turboamp._tensors import cholesky, constant, diagonal, identity, invert_lower
-from torch_turboamp.solvers._system import FLOOR, TINY, Data, Nuisances, System, inner
+from torch_turboamp.solvers.problem.system import FLOOR, TINY, Data, Nuisances, System, inner
 
 # A plane's mean counts as measured above this share of an average pattern's energy.
 _LEAST_RESPONSE = 1e-4

@@ -12,12 +12,21 @@ import torch
 from torch import Tensor
 
 from torch_turboamp._checks import can_read
-from torch_turboamp.solvers import _noise, _schedule
-from torch_turboamp.solvers._flat import combined
-from torch_turboamp.solvers._linear import LEAST_RIDGE, correct, invert, weigh
-from torch_turboamp.solvers._precondition import Preconditioner
-from torch_turboamp.solvers._primal import Effort, LeastSquares, Point
-from torch_turboamp.solvers._system import FLOOR, TINY, Data, System, noise_images, ramp, total
+from torch_turboamp.solvers.linear.least_squares import Effort, LeastSquares, Point
+from torch_turboamp.solvers.linear.lmmse import LEAST_RIDGE, correct, invert, weigh
+from torch_turboamp.solvers.linear.preconditioner import Preconditioner
+from torch_turboamp.solvers.noise import estimators as _noise
+from torch_turboamp.solvers.problem.flat import combined
+from torch_turboamp.solvers.problem.system import (
+    FLOOR,
+    TINY,
+    Data,
+    System,
+    noise_images,
+    ramp,
+    total,
+)
+from torch_turboamp.solvers.schemes import schedule as _schedule
 
 # Below this ridge, the misfit of an iterated step shows mostly that it is unfinished, which would
 # pass for noise. So the step may take longer, unless spare rows show the noise.

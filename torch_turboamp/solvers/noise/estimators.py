@@ -12,9 +12,17 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from torch_turboamp._tensors import constant, signs
-from torch_turboamp.solvers._linear import Moments
-from torch_turboamp.solvers._smooth import gradient_energy, laplacian
-from torch_turboamp.solvers._system import FLOOR, TINY, Data, System, inner, mean_square, total
+from torch_turboamp.solvers.linear.lmmse import Moments
+from torch_turboamp.solvers.linear.smooth import gradient_energy, laplacian
+from torch_turboamp.solvers.problem.system import (
+    FLOOR,
+    TINY,
+    Data,
+    System,
+    inner,
+    mean_square,
+    total,
+)
 
 # How much more image energy the lower of two bands holds than the upper, as a share of the upper.
 _FALL_FROM_CORNER, _FALL_FROM_CURVATURE = 2.5, 0.5

@@ -1,0 +1,1 @@
+"""Predicted error, mismatch and outliers: reports on a fit."""

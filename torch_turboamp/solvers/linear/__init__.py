@@ -1,0 +1,1 @@
+"""The linear step, and the smooth fits that share its conjugate gradients."""

@@ -1,0 +1,1 @@
+"""Likelihoods, and the estimators of their parameters."""

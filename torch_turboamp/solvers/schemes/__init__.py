@@ -1,0 +1,1 @@
+"""The iterations, each with a start, a step and a finish."""
