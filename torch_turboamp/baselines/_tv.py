@@ -86,7 +86,7 @@ class TV(Baseline):
         return result.index_copy(0, active, fitted)
 
 
-def _fit(maps: LinearMaps, y: Tensor, point: Tensor, step: Tensor, guess: Tensor) -> Tensor:
+def _fit(maps: LinearMaps, y: Tensor, point: Tensor, step: Tensor, start: Tensor) -> Tensor:
     """The minimiser of |Phi x - y|^2 + |x - point|^2 / step."""
     if maps.gram is not None:
         return point + maps.adjoint((y - maps.forward(point)) / (maps.gram + 1 / step.view(-1, 1)))
@@ -95,9 +95,9 @@ def _fit(maps: LinearMaps, y: Tensor, point: Tensor, step: Tensor, guess: Tensor
         x = flat.view(point.shape)
         return (maps.adjoint(maps.forward(x)) + x / step).flatten(1)
 
-    slope = (maps.adjoint(y - maps.forward(guess)) + (point - guess) / step).flatten(1)
+    slope = (maps.adjoint(y - maps.forward(start)) + (point - start) / step).flatten(1)
     change = conjugate_gradients(normal, slope, steps=_CG_STEPS, tolerance=_CG_TOLERANCE)
-    return guess + change.view(point.shape)
+    return start + change.view(point.shape)
 
 
 def _norm(x: Tensor) -> Tensor:

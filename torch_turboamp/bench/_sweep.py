@@ -27,7 +27,7 @@ RATIOS = (0.01, 0.05, 0.25, 0.6, 1.0)
 SNR_DB = (None, 30.0, 10.0)
 MARGIN_DB = 1.0  # "Clearly worse": more error than the minimum-norm solution by this much,
 FLOOR_DB = -60.0  # unless the NMSE is below this, where only rounding tells them apart.
-HOPEFUL_DB = -10.0  # The predicted error over the true one.
+OVERCONFIDENT_DB = -10.0  # The predicted error over the true one.
 MOST_FALSE_ALARMS = 0.01
 FAULT_RATIO, FAULT_IMAGES = 0.4, ("camera", "aero", "saturated")
 
@@ -94,8 +94,9 @@ class Sweep:
             f"{len(self.rows)} reconstructions: {len(silent)} silent failures, "
             f"{self.false_alarms:.2%} false alarms, {len(self.errors)} errors.",
             f"Poor means an NMSE above {FLOOR_DB:g} dB, and more than {MARGIN_DB:g} dB above that "
-            f"of the minimum-norm solution. Hopeful means a predicted error {-HOPEFUL_DB:g} dB "
-            "below the true one. For bad data, the reference is the result from sound data.",
+            "of the minimum-norm solution. Overconfident means a predicted error "
+            f"{-OVERCONFIDENT_DB:g} dB below the true one. For bad data, the reference is the "
+            "result from sound data.",
             f"Reported by the status: {tally or 'none'}.",
         ]
         header = ["kind", "case", "seed", "image", "method", "NMSE (dB)", "reference", "status"]
@@ -137,8 +138,8 @@ def _judge(record: Record, reference: float) -> str | None:
         # White noise about a mean is also what any image gives in a wrong pixel order.
         white = record.image == "noise" or (record.image == "flat" and record.case.snr_db)
         return "white noise" if white else "false alarm"
-    hopeful = (scores.mse_prediction_db or 0) < HOPEFUL_DB and scores.nmse_db > FLOOR_DB
-    return "hopeful" if hopeful else None
+    overconfident = (scores.mse_prediction_db or 0) < OVERCONFIDENT_DB and scores.nmse_db > FLOOR_DB
+    return "overconfident" if overconfident else None
 
 
 def _cells(row: dict[str, Any]) -> list[str]:

@@ -45,7 +45,7 @@ class _State(NamedTuple):
     variance: Tensor  # c, (B,)
     error: Tensor  # the mean of v
     noise: Tensor  # sigma^2
-    pace: Tensor  # the weight of a new iterate
+    damping: Tensor  # the weight of a new iterate
     lowest: Tensor  # the least mean square of z so far
     idle: Tensor  # iterations since that fell
     iterations: Tensor
@@ -114,8 +114,10 @@ class AMP(Solver):
         elif run.checks:
             # With its Onsager term z samples the error fairly, but of what is left unmeasured only.
             residual = state.residual * (1 - scheme.ratio) ** -0.5
-            told = torch.zeros_like(found.noise, dtype=torch.bool)
-            found = of_residual(system, data, found, residual, found.noise, told, known.offset)
+            identified = torch.zeros_like(found.noise, dtype=torch.bool)
+            found = of_residual(
+                system, data, found, residual, found.noise, identified, known.offset
+            )
         posterior = None
         if run.details:
             posterior = scheme.prior.posterior(state.noisy, scheme.noise(state), state.prior)
@@ -151,7 +153,7 @@ class _Iteration:
             variance=power / self.ratio + FLOOR,
             error=power,
             noise=torch.zeros_like(power) if data.noise is None else data.noise.flatten(),
-            pace=torch.ones_like(power),
+            damping=torch.ones_like(power),
             lowest=power,
             idle=count,
             iterations=count,
@@ -167,7 +169,7 @@ class _Iteration:
         noisy    = image + A^T residual / ratio
         variance = mean(residual^2) / ratio
 
-        The residual and the image move towards these values by ``pace``.
+        The residual and the image move towards these values by ``damping``.
         """
         system, solver, data, ratio = self.system, self.solver, state.data, self.ratio
         estimate = self.prior.step(state.noisy, self.noise(state), state.prior)
@@ -177,12 +179,12 @@ class _Iteration:
         )
         residual, offset = without_offset(system, data, residual, self.offset)
 
-        pace = state.pace
+        damping = state.damping
         if solver.damping:
             grew = (mean_square(residual) > mean_square(state.residual)).flatten()
-            pace = torch.where(grew, (_SLOWING * pace).clamp_min(_SLOWEST), pace)
-        residual = torch.lerp(state.residual, residual, pace.view(-1, 1, 1, 1))
-        damped = torch.lerp(state.damped, image, pace.view(-1, 1, 1, 1))
+            damping = torch.where(grew, (_SLOWING * damping).clamp_min(_SLOWEST), damping)
+        residual = torch.lerp(state.residual, residual, damping.view(-1, 1, 1, 1))
+        damped = torch.lerp(state.damped, image, damping.view(-1, 1, 1, 1))
 
         power, error = mean_square(residual).flatten(), slope * state.variance
         noise = state.noise
@@ -199,7 +201,7 @@ class _Iteration:
             variance=variance / ratio + FLOOR,
             error=error,
             noise=noise,
-            pace=pace,
+            damping=damping,
             iterations=state.iterations + 1,
             prior=estimate.state,
         )

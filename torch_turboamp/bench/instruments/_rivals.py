@@ -45,10 +45,10 @@ def non_negative_fista(op: Operator, y: Tensor, steps: int) -> Tensor:
     """Accelerated projected gradient on the squared residual (Beck and Teboulle, 2009)."""
     maps, size = op.linear_maps(y.dtype), 1 / operator_squared_norm(op, y.dtype)
     image = ahead = y.new_zeros(*y.shape[:-1], *op.image_shape)
-    pace = 1.0
+    t = 1.0
     for _ in range(steps):
-        before, slower = image, pace
+        before, previous_t = image, t
         image = torch.addcmul(ahead, maps.adjoint(y - maps.forward(ahead)), size).clamp_min_(0)
-        pace = (1 + math.sqrt(1 + 4 * slower**2)) / 2
-        ahead = image.lerp(before, (1 - slower) / pace)
+        t = (1 + math.sqrt(1 + 4 * previous_t**2)) / 2
+        ahead = image.lerp(before, (1 - previous_t) / t)
     return image

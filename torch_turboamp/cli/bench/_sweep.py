@@ -10,7 +10,7 @@ def parser() -> argparse.ArgumentParser:
     about = (
         "Solve flat, saturated, text, noise and photographic images under every operator, ratio\n"
         "and noise level, and then from bad data. Lists what is NaN, clearly worse than the\n"
-        "minimum-norm solution, too hopeful of its error, or spoiled by the data. Exits with 1 if\n"
+        "minimum-norm solution, overconfident, or spoiled by the data. Exits with 1 if\n"
         "the status did not say so, or if 1% of the sound cases raise an alarm."
     )
     parser = new_parser("sweep", _run, about, None)

@@ -164,9 +164,9 @@ def _shrink(tiles: ShiftedTiles, noisy: Tensor, noise: Noise, model: Model) -> E
     del removed
     image = add_mixed(noisy, run.colouring, tiles.add_up(strips), -1 / len(tiles.offsets))
 
-    hasty = noise.white and math.prod(tiles.shape) >= _states.MANY_PIXELS
+    accelerated = noise.white and math.prod(tiles.shape) >= _states.MANY_PIXELS
     covariance = _states.learn(
-        run.covariance, surprise, seen.counts, run.precision if hasty else None
+        run.covariance, surprise, seen.counts, run.precision if accelerated else None
     )
     covariance = sandwich(run.colouring[:, None, None], covariance)
     model = Model(covariance, _chain(seen.edges + model.prior_edges), model.prior_edges)

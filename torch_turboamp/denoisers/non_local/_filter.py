@@ -27,7 +27,7 @@ def filter_image(
 ) -> Estimate:
     """In unit noise, with what :func:`wiener` removes from ``noisy + boost estimate``:
 
-    guide      = estimate + lean (noisy - estimate)
+    guide      = estimate + feedback (noisy - estimate)
     image      = flatten(noisy - sum(weight removed) / sum(weight)),  over the patches of a pixel
     divergence = slope sum(weight rank) / sum(weight) / (patches in a group)
     """
@@ -35,7 +35,7 @@ def filter_image(
     colouring, tuned = cholesky(noise.covariance), tuning(plan, tiles[0].frames, noisy, noise)
     whitening = invert_lower(colouring)
     white, pilot = mix(whitening, noisy), mix(whitening, noise.estimate)
-    images = white + tuned.boost * pilot, pilot + tuned.lean * (white - pilot)
+    images = white + tuned.boost * pilot, pilot + tuned.feedback * (white - pilot)
     size, side = matches[0].shape[2], tiles[0].side
     length = side**2 * tiles[0].depth * noisy.shape[1]
     strength = strength.expand(len(noisy), 1, 1, 1)

@@ -24,7 +24,7 @@ class Tuning(NamedTuple):
     """Each is a number, or one for each image (B, 1, 1, 1).
 
     Attributes:
-        lean: how far the guide moves towards the noisy image, so that lost detail can come back.
+        feedback: how far the guide moves towards the noisy image, so that lost detail can return.
         strength, mean_strength: factors on the noise variance, for patches and for their mean.
         boost: this share of the estimate is added before filtering, and taken off after it. That
             clears away what the estimate holds and its groups do not bear out.
@@ -32,7 +32,7 @@ class Tuning(NamedTuple):
         flatness: the weight of total variation, over the noise's deviation.
     """
 
-    lean: Any
+    feedback: Any
     strength: Any
     mean_strength: Any
     boost: Any = 0.0

@@ -87,18 +87,18 @@ class WaveletTree(Denoiser):
         """With xi the coefficients of ``noisy``, c the noise variance, and k a node's state:
 
         precision[k] = 1 / (variance[k] + c),  marginal[k] = P(k | all coefficients of the tree)
-        pull = sum_k marginal[k] precision[k] xi
-        image = synthesis of F = xi - c pull
-        G / c = 1 + c (sum_k marginal[k] precision[k] (precision[k] xi^2 - 1) - pull^2)
+        score = sum_k marginal[k] precision[k] xi
+        image = synthesis of F = xi - c score
+        G / c = 1 + c (sum_k marginal[k] precision[k] (precision[k] xi^2 - 1) - score^2)
         slope = mean of G / c
         """
         seen, c = _infer(plan, noisy, noise, state), noise.variance
-        pulls = _pulls(seen)
-        removed = plan.add_up([inverse_haar(pulls[0][:, :, 0], pulls[1:])])
+        scores = _scores(seen)
+        removed = plan.add_up([inverse_haar(scores[0][:, :, 0], scores[1:])])
         image = torch.addcmul(noisy, c[..., None, None], removed, value=-1)
         number, energy = _sums(seen.marginals, seen.squares)
         surprise = seen.precision * torch.addcmul(number, seen.precision, energy, value=-1)
-        norms = torch.stack([torch.linalg.vector_norm(x, dim=(2, 3)) for x in pulls], 2)
+        norms = torch.stack([torch.linalg.vector_norm(x, dim=(2, 3)) for x in scores], 2)
         slack = surprise.sum((2, 3)) + norms.square().sum(2)
         slope = 1 - c * slack / (plan.count * plan.side**2)
 
@@ -107,7 +107,7 @@ class WaveletTree(Denoiser):
             large = [(x.diff(dim=3) > 0).to(x.dtype) for x in seen.evidence]
             means = [
                 x.addcmul(c[..., None, None], p, value=-1)
-                for x, p in zip(seen.bands, pulls, strict=True)
+                for x, p in zip(seen.bands, scores, strict=True)
             ]
             decided = [torch.cat([1 - x, x], 3) for x in large]
             number, energy = _sums(decided, [x.square() for x in means])
@@ -173,7 +173,7 @@ def _log_prior(rate: Tensor) -> Tensor:
     return F.pad(rate.logit()[..., None, None, None], (0, 0, 1, 0))
 
 
-def _pulls(seen: _Beliefs) -> list[Tensor]:
+def _scores(seen: _Beliefs) -> list[Tensor]:
     tables = seen.precision[:, :, None].unbind(4)
     pairs = zip(seen.marginals, tables, seen.bands, strict=True)
     return [(marginal * table[..., None]).sum(3).mul_(band) for marginal, table, band in pairs]

@@ -41,16 +41,16 @@ _HIDDEN_NOISE, _STILL_HIDDEN = 0.25, 1e-3
 
 
 def settle_noise(
-    system: System, data: Data, y: Tensor, found: Recovery, told: Tensor, error: Tensor
+    system: System, data: Data, y: Tensor, found: Recovery, identified: Tensor, error: Tensor
 ) -> Recovery:
     """``found``, given that learned noise may have been the image's own grain.
 
     Were the readings ``y`` exact, removing noise would cost the energy removed. That only matters
     where it outweighs all that was recovered beyond the minimum-norm solution. A little is then
-    put back, and more is reported. ``told`` (B,) says where the singular values told the noise,
+    put back, and more is reported. ``identified`` (B,) says where the singular values show it,
     and ``error`` is the variance of what the prior could not predict.
     """
-    if data.noise is not None or system.can_skip(~told):
+    if data.noise is not None or system.can_skip(~identified):
         return found
     image = found.image
     grain = invert(system, data, y - system.forward(image, data))
@@ -60,7 +60,7 @@ def settle_noise(
     error = (error * (1 - (moments.gain + system.planes) / system.pixels).clamp_min(0)).mean(
         (1, 2, 3)
     )
-    doubtful = ((removed - recovered).flatten() > _NEGLIGIBLE * error + _ROUNDING) & ~told
+    doubtful = ((removed - recovered).flatten() > _NEGLIGIBLE * error + _ROUNDING) & ~identified
     slight = (removed < _SLIGHT * contrast(image)).flatten()
     found = found._replace(image=choose(doubtful & slight, image + grain, image))
     return _noise_assumed(found, doubtful & ~slight)
@@ -81,7 +81,7 @@ def doubt_few(system: System, data: Data, found: Recovery) -> Recovery:
     return _noise_assumed(found, (2 * contrast(found.image) > mean_square(found.image)).flatten())
 
 
-def lean(
+def shrink_to_linear(
     system: System, data: Data, y: Tensor, image: Tensor, noise: Tensor, *, white: bool
 ) -> Tensor:
     """``image``, moved towards the plainest linear estimate as the readings ``y`` become few.
@@ -107,7 +107,7 @@ def _noise_assumed(found: Recovery, where: Tensor) -> Recovery:
     return found._replace(status=torch.where(where, int(Status.NOISE_ASSUMED), found.status))
 
 
-def humble_error(system: System, data: Data, found: Recovery, told: Tensor) -> Recovery:
+def with_error_floor(system: System, data: Data, found: Recovery, identified: Tensor) -> Recovery:
     """``found`` with no less error than its blind spots leave.
 
     A few readings can be fitted by chance, which leaves a share of the contrast unknown. Learned
@@ -128,7 +128,9 @@ def humble_error(system: System, data: Data, found: Recovery, told: Tensor) -> R
         drowned = found.noise > _MUCH * data.contrast
         least = least.maximum(drowned * found.noise / 2)
         corner = image.diff(dim=2).diff(dim=3).abs().mean((2, 3), keepdim=True) / 2
-        hidden = _HIDDEN_NOISE + (_STILL_HIDDEN - _HIDDEN_NOISE) * told.view(-1, 1, 1, 1).to(rows)
+        hidden = _HIDDEN_NOISE + (_STILL_HIDDEN - _HIDDEN_NOISE) * identified.view(-1, 1, 1, 1).to(
+            rows
+        )
         least = least.maximum(hidden * measured.square().square() * corner.square() * (math.pi / 2))
     missing = (least.flatten(1) - diagonal(found.error)).clamp_min(0)
     return found._replace(error=found.error + torch.diag_embed(missing))

@@ -63,7 +63,7 @@ class Fitted(NamedTuple):
     """What the rows (B, G, R, m) of an annealed image show."""
 
     misfit: Tensor
-    pull: Tensor  # see :func:`_outliers.in_fit`
+    standardised: Tensor  # see :func:`_outliers.in_fit`
     held: Tensor  # one for each row that was held out
     held_misfit: Tensor  # of all rows, at that time
 
@@ -75,17 +75,17 @@ def of_residual(
     found: Recovery,
     residual: Tensor,
     ridge: Tensor,
-    told: Tensor,
+    identified: Tensor,
     offset: bool | None,
 ) -> Recovery:
     """``found`` with its verdict, from the white ``residual`` of an estimate that never saw it.
 
-    ``told`` says where the operator told the noise, and ``offset`` is the user's choice.
+    ``identified`` says where the operator told the noise, and ``offset`` is the user's choice.
     """
     dual, rest = weigh(system, data, residual, ridge), fit_flat(system, data, data.y, None).rest
     predicted = 1 - total(dual * residual) / (total(weigh(system, data, rest, ridge) * rest) + TINY)
     suspect = _is_unpredicted(system, predicted, system.share.sum())
-    blank = _shows_no_image(system, data, suspect, found.noise, told, white=True)
+    blank = _shows_no_image(system, data, suspect, found.noise, identified, white=True)
     wrong = _mean_is_out_of_step(system, data)
     if system.regions > 1:
         wrong = wrong | (_repeats(system, rest) & (predicted.flatten() < _PREDICTED_IF_REPEATED))
@@ -95,16 +95,20 @@ def of_residual(
 
 
 @torch.no_grad()
-def of_fit(system: System, data: Data, found: Recovery, fit: Fitted, told: Tensor) -> Recovery:
-    """``found`` with its verdict, from its own misfit; ``told`` if the operator told the noise."""
+def of_fit(
+    system: System, data: Data, found: Recovery, fit: Fitted, identified: Tensor
+) -> Recovery:
+    """``found`` with its verdict, from its own misfit; ``identified`` if the noise is known."""
     live, rows = system.share > 0, fit.held * system.share
     rest = fit_flat(system, data, data.y).rest * live
     ours, flat = (total(rows * x.abs()) + TINY for x in (fit.held_misfit, rest))
     suspect = _is_unpredicted(system, 1 - (ours / flat).square(), rows.sum())
-    blank = _shows_no_image(system, data, suspect, found.noise, told, white=False)
+    blank = _shows_no_image(system, data, suspect, found.noise, identified, white=False)
     wrong = _is_no_noise(system, data, fit.misfit * live, rest)
-    pointwise = ~told | (system.stack(system.planes) is not None)
-    outlier = _outliers.in_fit(system, data, fit.pull * live, rest, data.y * live - rest, pointwise)
+    pointwise = ~identified | (system.stack(system.planes) is not None)
+    outlier = _outliers.in_fit(
+        system, data, fit.standardised * live, rest, data.y * live - rest, pointwise
+    )
     return _conclude(found, blank, wrong, outlier)
 
 
@@ -124,12 +128,12 @@ def _conclude(found: Recovery, blank: Blank, wrong: Tensor, outlier: Tensor) -> 
 
 
 def _shows_no_image(
-    system: System, data: Data, suspect: Tensor, noise: Tensor, told: Tensor, *, white: bool
+    system: System, data: Data, suspect: Tensor, noise: Tensor, identified: Tensor, *, white: bool
 ) -> Blank:
     """Whether ``suspect`` data that should show an image look like white noise.
 
     They should if they lack even a mean; or if they are many, and vary by more than their
-    ``noise``, where that was ``told``. Where it was not, a faint image in noise looks the same.
+    ``noise``, where that was ``identified``. Elsewhere a faint image in noise looks the same.
     """
     if system.can_skip(suspect):
         return Blank(suspect, suspect)
@@ -140,11 +144,11 @@ def _shows_no_image(
     rows, unexplained = system.share.sum(), mean_square(rest)
     brightness = rows * (mean_square((y - along @ ones).view_as(rest)) / (unexplained + FLOOR) - 1)
     dark = brightness < system.regions + _BRIGHTNESS * math.sqrt(system.regions)
-    told = told | (data.noise is not None)
-    grain = (unexplained > 2 * noise * told) & (unexplained > _FAINT * mean_square(level))
+    identified = identified | (data.noise is not None)
+    grain = (unexplained > 2 * noise * identified) & (unexplained > _FAINT * mean_square(level))
     drowned = unexplained > _DROWNED * mean_square(data.y)
     many = rows >= (_RATIO_FOR_STRUCTURE * system.pixels.sum()).clamp(*_ROWS_FOR_STRUCTURE)
-    surely = (dark & (rows >= _ROWS_FOR_MEAN)) | (many & (drowned | (grain & told)))
+    surely = (dark & (rows >= _ROWS_FOR_MEAN)) | (many & (drowned | (grain & identified)))
     blank = suspect & (unexplained > FLOOR).flatten()
     blank = blank & (_structure(system, data, rest, white) < _STRUCTURE)
     return Blank(blank & surely.flatten(), blank & (many & grain).flatten())

@@ -18,7 +18,7 @@ _ZERO, _FEW_ZEROS = 3.0, 0.2
 _SHARE, _ROUNDING = 0.05, 1e-6
 # Under a structured operator sound residuals are uneven too. Outliers must then hold this share and
 # pull with the first multiple of the denoiser's variance; or with the second, which no image does.
-_STRUCTURED_SHARE, _LEAST_PULL, _MOST_PULL = 0.25, 100.0, 500.0
+_STRUCTURED_SHARE, _LEAST_SQUARE, _MOST_SQUARE = 0.25, 100.0, 500.0
 # Readings on each side that set what is typical there.
 _NEIGHBOURS = 16
 # Readings are smooth if neighbours typically differ by less than this share of their energy.
@@ -42,17 +42,17 @@ def in_white_residual(system: System, data: Data, residual: Tensor, dual: Tensor
 
 
 def in_fit(
-    system: System, data: Data, pull: Tensor, rest: Tensor, flat: Tensor, pointwise: Tensor
+    system: System, data: Data, standardised: Tensor, rest: Tensor, flat: Tensor, pointwise: Tensor
 ) -> Tensor:
-    """The same from the ``pull`` of each row against the prior, in units of the prior's variance.
+    """The same from the ``standardised`` residual of each row.
 
     An operator with no rows to spare turns an outlier into a streak or a pattern, which hardly
     pulls. So the readings are searched too: ``flat`` is what their mean explains, and ``rest`` the
     remainder. ``pointwise`` says that a reading may be a pixel, which can be anything. Where
     rows overlap, it is still not zero alone.
     """
-    pull, rest, flat = (system.as_read(x).flatten(2) for x in (pull, rest, flat))
-    size, ratio = pull.square(), _against_neighbours(system, pull)
+    standardised, rest, flat = (system.as_read(x).flatten(2) for x in (standardised, rest, flat))
+    size, ratio = standardised.square(), _against_neighbours(system, standardised)
     suspicion = _suspicion(system, data).flatten(2)
     ratio = ratio * suspicion
     excess = size * (ratio > _OUTLIER)
@@ -60,8 +60,8 @@ def in_fit(
         _sum(excess * suspicion) / (_sum(size) + TINY),
         excess.amax((1, 2), keepdim=True),
     )
-    matters = (share > _STRUCTURED_SHARE) & (strongest > _LEAST_PULL)
-    matters = matters | ((share > _SHARE) & (strongest > _MOST_PULL))
+    matters = (share > _STRUCTURED_SHARE) & (strongest > _LEAST_SQUARE)
+    matters = matters | ((share > _SHARE) & (strongest > _MOST_SQUARE))
     telling = ~pointwise.flatten() | ((suspicion > 1) & (system.gram is None))
     ratio = torch.maximum(ratio * matters, _spikes(system, rest) * telling)
     if not system.operator.complex_image:

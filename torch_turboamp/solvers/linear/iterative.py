@@ -1,6 +1,6 @@
 """The linear step of annealing, and what its misfit tells of the noise.
 
-correction = argmin |y - A (guess + correction)|^2 + ridge |correction|^2
+correction = argmin |y - A (extrinsic + correction)|^2 + ridge |correction|^2
 
 It is exact where the rows are orthogonal, and the singular values then tell the noise. Otherwise it
 is iterated, and a few rows that are held out tell the noise by how well they are predicted.
@@ -45,7 +45,7 @@ _FEWEST_NOISY_ROWS = 10
 
 
 class Fit(NamedTuple):
-    image: Tensor  # (B, C, H, W), guess + correction
+    image: Tensor  # (B, C, H, W), extrinsic + correction
     correction: Tensor
     misfit: Tensor  # y - offset - A image
     offset: Tensor  # (B, G, K)
@@ -77,21 +77,21 @@ class Fitter:
             self.trust = torch.ones_like(self.trust)
 
     def step(
-        self, data: Data, last: Fit, guess: Tensor, ridge: Tensor, holding: Tensor
+        self, data: Data, last: Fit, extrinsic: Tensor, ridge: Tensor, holding: Tensor
     ) -> tuple[Fit, Tensor]:
         """The next fit, and the noise that it tells."""
         if self.system.gram is None:
-            return self._iterated(data, last, guess, ridge, holding)
-        residual = self.system.residual(guess, data)
+            return self._iterated(data, last, extrinsic, ridge, holding)
+        residual = self.system.residual(extrinsic, data)
         correction, moments = correct(self.system, data, residual, ridge)
         misfit = ridge * weigh(self.system, data, residual, ridge)
-        told = _noise.combine(_noise.from_spectrum(self.system, moments)[0])
-        return Fit(guess + correction, correction, misfit, last.offset), told
+        estimate = _noise.combine(_noise.from_spectrum(self.system, moments)[0])
+        return Fit(extrinsic + correction, correction, misfit, last.offset), estimate
 
     def _iterated(
-        self, data: Data, last: Fit, guess: Tensor, ridge: Tensor, holding: Tensor
+        self, data: Data, last: Fit, extrinsic: Tensor, ridge: Tensor, holding: Tensor
     ) -> tuple[Fit, Tensor]:
-        """From the last image, which first follows the guess as far as is safe.
+        """From the last image, which first follows the extrinsic as far as is safe.
 
         An offset that has been found is refitted along with the image.
         """
@@ -110,12 +110,14 @@ class Fitter:
             system, data, weighted, ridge.mul, self.preconditioner.inverse(ridge)
         )
         # So small a ridge no longer clears the correction of what is unmeasured, so that fades.
-        fading, behind = 1 - ramp(ridge, (0.0, _UNFINISHED)), last.image - guess
+        fading, behind = 1 - ramp(ridge, (0.0, _UNFINISHED)), last.image - extrinsic
         shift = torch.addcmul(-behind, 1 - fading / 2, last.correction)
         start = problem.along(Point(behind, last.misfit), shift, fading)
         correction, misfit = problem.descend(start, self._effort(data, fading), ridge * shift)
         more = drift(misfit)
-        fit = Fit(guess + correction, correction, misfit - combined(more, ones), last.offset + more)
+        fit = Fit(
+            extrinsic + correction, correction, misfit - combined(more, ones), last.offset + more
+        )
         return fit, _noise.from_held_out(fit.misfit, self.held * system.share, keep)
 
     def _effort(self, data: Data, unfinished: Tensor) -> Effort:
@@ -135,13 +137,13 @@ class Fitter:
         """(B,), whether the noise is as good as none."""
         return (ridge < (NO_NOISE if self.system.gram is None else _ROUNDING)).flatten(1).all(1)
 
-    def has_told(self, data: Data, ridge: Tensor) -> Tensor:
+    def identifies_noise(self, data: Data, ridge: Tensor) -> Tensor:
         """(B,), whether the noise is the operator's word, and not the image's or chance's."""
-        system, told = self.system, (self.trust > 0).flatten().expand(len(ridge))
+        system, identified = self.system, (self.trust > 0).flatten().expand(len(ridge))
         if system.gram is None:
-            return told
+            return identified
         noisy = total(system.share * (ridge * weigh(system, data, system.share, ridge)).square())
-        return told & (self.is_exact(ridge) | (noisy.flatten() >= _FEWEST_NOISY_ROWS))
+        return identified & (self.is_exact(ridge) | (noisy.flatten() >= _FEWEST_NOISY_ROWS))
 
     @torch.no_grad()
     def polish(self, data: Data, fit: Fit, noise: Tensor, variance: Tensor) -> Tensor | float:
@@ -158,7 +160,7 @@ class Fitter:
         problem = LeastSquares(system, data, system.share.mul, ridge.mul, inverse)
         return problem.descend(Point(torch.zeros_like(fit.image), sure * fit.misfit), _POLISH).image
 
-    def pull(
+    def standardised(
         self, data: Data, fit: Fit, ridge: Tensor, variance: Tensor, bounds: Tensor | None
     ) -> Tensor:
         """Each row's pull on the image, over the size that it should have.

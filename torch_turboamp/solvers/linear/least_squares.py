@@ -11,7 +11,7 @@ from torch_turboamp._checks import can_read
 from torch_turboamp.solvers.problem.system import TINY, Data, System, total
 
 # The share of the steps that a tempered operator needs.
-_TEMPERED = 0.65
+_PRECONDITIONED = 0.65
 # The factor on the steps of an image that may take longer.
 _LONGER = 4
 
@@ -77,7 +77,7 @@ class LeastSquares:
             target = target + effort.by**2 * total(scale * self.filter(scale))
         early = can_read(energy) and (energy.device.type == "cpu" or not system.fixed_length)
         active = energy > TINY
-        most = round(effort.most * _TEMPERED) if system.maps.temper else effort.most
+        most = round(effort.most * _PRECONDITIONED) if system.maps.temper else effort.most
         last = most if effort.longer is None else _LONGER * most
         for step in range(1, last + 1):
             response, stiffness = system.forward(direction, data), self.penalty(direction)

@@ -36,7 +36,7 @@ _ROUNDING = 1e-8
 # It is probed with about this many rows in all, in this many probes at most.
 _PROBED_ROWS, _MOST_PROBES = 4000, 16
 # From this spread on, the singular values alone tell the noise.
-TELLING_SPREAD = 0.1
+IDENTIFYING_SPREAD = 0.1
 # The inner taps of the binomial filters that split off the corner of an image's spectrum.
 _TAP = 3
 # From this size on their windows do not overlap, which leaves enough of them and saves time.
@@ -75,11 +75,11 @@ def from_spectrum(system: System, m: Moments) -> tuple[Evidence, Tensor]:
 
 
 def from_aliased_image(
-    system: System, data: Data, noisy: Tensor, guess: Tensor, level: Tensor, m: Moments
+    system: System, data: Data, noisy: Tensor, extrinsic: Tensor, level: Tensor, m: Moments
 ) -> Evidence:
     """The noise that shows in the highest frequencies of ``noisy``, under a flat spectrum.
 
-    ``level`` is the variance of ``noisy - guess``. The guess, whose error is independent of that of
+    ``level`` is the variance of ``noisy - extrinsic``. That mean, whose error is not that of
     ``noisy``, says where the image is smooth.
     """
     stride = 2 if math.prod(system.shape) < _AMPLE_PIXELS else 4
@@ -92,7 +92,10 @@ def from_aliased_image(
             else x.unfold(2, 4, stride).unfold(3, 4, stride)[..., start, start]
         )
 
-    energies, activity = _band_energies(noisy, stride), on_grid(guess, 2) - on_grid(guess, 0)
+    energies, activity = (
+        _band_energies(noisy, stride),
+        on_grid(extrinsic, 2) - on_grid(extrinsic, 0),
+    )
     aliasing = torch.addcdiv(level, m.correction, m.signal_trace, value=-1)
     level, aliasing = (
         on_grid(system.spread(system.per_plane(x)), 1) for x in (level + FLOOR, aliasing)

@@ -18,7 +18,7 @@ _LEAST_LIFT = 1e-9
 _EVIDENCE = (20.0, 40.0)
 
 
-class Fit(NamedTuple):
+class FlatFit(NamedTuple):
     level: Tensor  # broadcasts to (B, C, H, W)
     rest: Tensor  # what is left of the residual
     offset: Tensor  # (B, G, K)
@@ -49,7 +49,7 @@ def nuisances(system: System, weights: Tensor) -> Nuisances:
     return Nuisances(dual, offsets, lift, level, energy)
 
 
-def fit_flat(system: System, data: Data, residual: Tensor, offset: bool | None = False) -> Fit:
+def fit_flat(system: System, data: Data, residual: Tensor, offset: bool | None = False) -> FlatFit:
     """The flat planes, per region, that together best explain ``residual``; and its offset.
 
     With ``offset=None`` one is fitted as far as it stands out from the rest, which is taken to be
@@ -61,11 +61,11 @@ def fit_flat(system: System, data: Data, residual: Tensor, offset: bool | None =
     if offset is False:
         amount = residual.new_zeros(*residual.shape[:2], system.parts)
     else:
-        amount, pull = _offset_in(data, rest)
-        amount = amount if offset else amount * _belief(system, rest, amount * pull)
+        amount, overlap = _offset_in(data, rest)
+        amount = amount if offset else amount * _belief(system, rest, amount * overlap)
         rest = _less(rest, amount[..., None, None], tables.lift)
         level = _less(level, amount[..., None, None, None], tables.lift_level)
-    return Fit(system.spread(level.flatten(1, 2)), rest, amount)
+    return FlatFit(system.spread(level.flatten(1, 2)), rest, amount)
 
 
 def without_offset(
@@ -88,8 +88,8 @@ def combined(amount: Tensor, table: Tensor) -> Tensor:
 
 def _offset_in(data: Data, rest: Tensor) -> tuple[Tensor, Tensor]:
     """The offset (B, G, K) in what flat planes leave, and the inner product that shows it."""
-    pull = inner(rest.flatten(2)[:, :, None], data.nuisances.lift.flatten(2)[:, None])[..., 0]
-    return pull / data.nuisances.lift_energy, pull
+    overlap = inner(rest.flatten(2)[:, :, None], data.nuisances.lift.flatten(2)[:, None])[..., 0]
+    return overlap / data.nuisances.lift_energy, overlap
 
 
 def _belief(system: System, rest: Tensor, explained: Tensor) -> Tensor:

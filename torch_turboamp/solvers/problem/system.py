@@ -110,7 +110,7 @@ class System:
     ) -> None:
         self.operator, self.fixed_length, self.iid = operator, fixed_length, iid_energy is not None
         self.maps = (operator.orthogonal_maps if orthogonal else operator.linear_maps)(like.dtype)
-        self.maps = _tempered(self.maps)
+        self.maps = _left_preconditioned(self.maps)
         if uneven_noise and self.maps.rotate:  # a rotation would correlate the noise
             self.maps = operator.linear_maps(like.dtype)
         self.shape = height, width = operator.image_shape[-2:]
@@ -261,7 +261,7 @@ class System:
         return values.repeat_interleave(self.parts).view(1, 1, self.regions, self.rows)
 
 
-def _tempered(maps: LinearMaps) -> LinearMaps:
+def _left_preconditioned(maps: LinearMaps) -> LinearMaps:
     """Tempering is so near to the identity that its rows pass for the user's readings."""
     temper = maps.temper
     if temper is None:

@@ -22,9 +22,9 @@ from torch_turboamp.solvers.diagnostics import mismatch as _verdict
 from torch_turboamp.solvers.diagnostics.ambiguity import (
     doubt_few,
     doubt_texture,
-    humble_error,
-    lean,
     settle_noise,
+    shrink_to_linear,
+    with_error_floor,
 )
 from torch_turboamp.solvers.diagnostics.error import predict_error, predict_stack_error
 from torch_turboamp.solvers.linear.iterative import NO_NOISE, Fit, Fitter, ridge_of
@@ -37,7 +37,7 @@ from torch_turboamp.solvers.problem.system import FLOOR, Data, System, mean_squa
 from torch_turboamp.solvers.schemes import schedule as _schedule
 from torch_turboamp.solvers.schemes.grain import settle_grain
 
-# Both speed up the filling of gaps. They can make the image oscillate, so their pace falls by this
+# Both speed up the filling of gaps. They can make the image oscillate, so they fall by this
 # factor as the cosine between two steps falls through this range.
 _RELAXATION, _MOMENTUM = 0.6, 0.5
 _SLOWING, _ALIGNED = 0.7, (0.2, 0.6)
@@ -66,7 +66,7 @@ class Annealed(NamedTuple):
     variance: Tensor  # (B, G, 1, 1), that the denoiser is told
     noise: Tensor  # the variance of the measurement noise
     calm_noise: Tensor  # the same, as the image's calmest parts show it
-    pace: Tensor  # the share of relaxation and momentum that is used
+    acceleration: Tensor  # the share of relaxation and momentum that is used
     learning: Tensor  # (B,), whether the noise is still falling
     age: Tensor  # (B,), steps of the schedule
     iterations: Tensor  # (B,)
@@ -128,9 +128,17 @@ class Annealing:
         """Go on with another denoiser, and with the noise that has been learned."""
         schedule = _schedule.refining(self.system)._replace(steps=steps - 1)
         scheme = replace(self, prior=prior, tolerance=0.0, schedule=schedule, refining=True)
-        zero, age, pace = 0 * state.image, 0 * state.age, torch.ones_like(state.pace)
+        zero, age, acceleration = (
+            0 * state.image,
+            0 * state.age,
+            torch.ones_like(state.acceleration),
+        )
         state = state._replace(
-            fit=state.fit._replace(correction=zero), stride=zero, beyond=zero, age=age, pace=pace
+            fit=state.fit._replace(correction=zero),
+            stride=zero,
+            beyond=zero,
+            age=age,
+            acceleration=acceleration,
         )
         return scheme, scheme._linear_step(state, state.image)
 
@@ -146,16 +154,16 @@ class Annealing:
         return settle_grain(self.prior, state, self.denoiser_input(state)[1], rounds, run)
 
     def denoiser_input(self, state: Annealed) -> tuple[Tensor, Noise]:
-        told = torch.diag_embed(self.system.per_plane(state.variance).flatten(1))
+        diagonal = torch.diag_embed(self.system.per_plane(state.variance).flatten(1))
         image = state.image
         noisy = image + state.fit.correction
         noisy = noisy - state.beyond if self.prior.bounds else noisy
-        return noisy, Noise(told, None, state.data.basis, False, image)
+        return noisy, Noise(diagonal, None, state.data.basis, False, image)
 
     def step(self, state: Annealed) -> Annealed:
         """free  = denoiser(image + correction - beyond, variance) + beyond
         move  = clip(free) - image,  beyond = free - clip(free)
-        guess = guess + move + pace (relaxation move + momentum stride)
+        extrinsic = extrinsic + move + acceleration (relaxation move + momentum stride)
         """
         noisy, noise = self.denoiser_input(state)
         estimate, image = self.prior.step(noisy, noise, state.prior), state.image
@@ -166,9 +174,11 @@ class Annealing:
         move = target - image
         size, steps = mean_square(move), self.schedule.steps
         # The jump when the held-out rows return is not one to go on with.
-        momentum = _MOMENTUM * state.pace * (state.age != steps).view_as(size)
-        guess = torch.addcmul(image - state.fit.correction, 1 + _RELAXATION * state.pace, move)
-        guess = torch.addcmul(guess, momentum, state.stride)
+        momentum = _MOMENTUM * state.acceleration * (state.age != steps).view_as(size)
+        extrinsic = torch.addcmul(
+            image - state.fit.correction, 1 + _RELAXATION * state.acceleration, move
+        )
+        extrinsic = torch.addcmul(extrinsic, momentum, state.stride)
         waiting = state.learning & (state.age == steps - 1) & (state.iterations + 1 < self.longest)
         advanced = state._replace(
             sound=choose((size < state.least_move).flatten(), image, state.sound),
@@ -178,7 +188,9 @@ class Annealing:
             iterations=state.iterations + 1,
             prior=estimate.state,
         )
-        return self._with_status(state, self._linear_step(advanced, guess), noisy - estimate.image)
+        return self._with_status(
+            state, self._linear_step(advanced, extrinsic), noisy - estimate.image
+        )
 
     def finish(self, state: Annealed, run: Run) -> Recovery:
         system, fitter, fit, noise = self.system, self.fitter, state.fit, state.noise
@@ -190,22 +202,24 @@ class Annealing:
         if stack := _schedule.stacked_frames(system):  # two positions of its prior's cubes beat one
             image = image.add(state.stride, alpha=-1 / 2)
             error = predict_stack_error(system, fit.correction)
-        image = lean(system, data, data.y, image, noise, white=False)
+        image = shrink_to_linear(system, data, data.y, image, noise, white=False)
         if run.details and not stack:
             error = predict_error(system, data, image, noise, state.detail, fitter.preconditioner)
         found = Recovery.of(state, image, covariance(system, error, fit.correction), noise)
-        told = fitter.has_told(data, ridge)
+        identified = fitter.identifies_noise(data, ridge)
         if system.gram is not None:
-            found = settle_noise(system, data, data.y, found, told, state.detail)
+            found = settle_noise(system, data, data.y, found, identified, state.detail)
         elif data.noise is None:
             found = doubt_texture(system, data, found, ~fitter.is_exact(ridge))
         found = doubt_few(system, data, found)
         if run.details:
-            found = humble_error(system, data, found, told)
+            found = with_error_floor(system, data, found, identified)
         if not run.checks:
             return found
-        pull = fitter.pull(data, fit, ridge, state.variance, self.prior.bounds and state.beyond)
-        rows = _verdict.Fitted(fit.misfit, pull, fitter.held, state.held_misfit)
+        standardised = fitter.standardised(
+            data, fit, ridge, state.variance, self.prior.bounds and state.beyond
+        )
+        rows = _verdict.Fitted(fit.misfit, standardised, fitter.held, state.held_misfit)
         return _verdict.of_fit(system, data, found, rows, fitter.trust >= 1)
 
     def error_ratio(self, before: Annealed, after: Annealed) -> Tensor:
@@ -218,8 +232,8 @@ class Annealing:
         age = state.age.view_as(variance).to(variance.dtype) / max(1, steps)
         change, overlap = advanced.change, (state.stride * advanced.stride).mean((1, 2, 3), True)
         cosine = overlap * (change + FLOOR).rsqrt() * (state.change + FLOOR).rsqrt()
-        slowed = state.pace * (_SLOWING + (1 - _SLOWING) * ramp(cosine, _ALIGNED))
-        pace = torch.where(age > 1, slowed, state.pace)
+        slowed = state.acceleration * (_SLOWING + (1 - _SLOWING) * ramp(cosine, _ALIGNED))
+        acceleration = torch.where(age > 1, slowed, state.acceleration)
         settled = (change < self.tolerance * self.schedule.settled * age.square() * variance) & (
             age > 1
         )
@@ -233,11 +247,13 @@ class Annealing:
             stride=zero,
             status=torch.full_like(status, int(Status.DIVERGED)),
         )
-        return choose(sound.flatten(), advanced._replace(pace=pace, status=status), failed)
+        return choose(
+            sound.flatten(), advanced._replace(acceleration=acceleration, status=status), failed
+        )
 
-    def _linear_step(self, state: Annealed, guess: Tensor) -> Annealed:
+    def _linear_step(self, state: Annealed, extrinsic: Tensor) -> Annealed:
         """variance   = strength (the schedule's) + grain (mean(correction^2) / ratio - noise)
-        fit        = the fitter's step from the guess, with the ridge noise / variance
+        fit        = the fitter's step from the extrinsic, with the ridge noise / variance
         noise      = sqrt(noise * the noise that this step tells)
         """
         age = state.age.view(-1, 1, 1, 1)
@@ -247,14 +263,16 @@ class Annealing:
             unexplained = (mean_square(state.fit.correction) / measured - state.noise).clamp_min(0)
             variance = variance + self.schedule.grain * unexplained
         holding = (age < self.schedule.steps) & (not self.refining)
-        fit, told = self.fitter.step(
-            state.data, state.fit, guess, ridge_of(state.noise, variance), holding
+        fit, estimate = self.fitter.step(
+            state.data, state.fit, extrinsic, ridge_of(state.noise, variance), holding
         )
         noise = state.noise
         if state.data.noise is None and not self.refining:
-            told = told.maximum(self.schedule.least_noise * state.detail.mean(1, keepdim=True))
-            told = state.calm_noise.lerp(told, self.fitter.trust)
-            halfway = (noise + FLOOR).sqrt() * (told + FLOOR).sqrt()
+            estimate = estimate.maximum(
+                self.schedule.least_noise * state.detail.mean(1, keepdim=True)
+            )
+            estimate = state.calm_noise.lerp(estimate, self.fitter.trust)
+            halfway = (noise + FLOOR).sqrt() * (estimate + FLOOR).sqrt()
             noise = torch.where(holding | (self.system.gram is not None), halfway, noise)
         matters = noise > NO_NOISE * variance.mean(1, keepdim=True)
         stride = fit.image - state.image

@@ -26,17 +26,17 @@ class Unfactorised(MessagePassing):
     """Its ``residual`` carries the Onsager term, and so measures the denoiser's next input."""
 
     def step(self, state: Messages) -> Messages:
-        """guess    = guess + pace (message - guess)
-        blend    = guess + share (noisy - guess)
+        """extrinsic    = extrinsic + damping (message - extrinsic)
+        blend    = extrinsic + share (noisy - extrinsic)
         residual = y - offset - A (blend + level) + residual share / ratio
 
         The level takes out the response to a flat image, and with it the mean of 0/1 patterns.
         """
         system, data, share = self.system, state.data, state.share
         noisy, message, learned = self._denoise(state)
-        guess = state.guess.lerp(message, self.pace)
-        lead = _centred(noisy - guess) * system.per_plane(share)
-        residual = system.residual(guess + lead, data)
+        extrinsic = state.extrinsic.lerp(message, self.damping)
+        lead = _centred(noisy - extrinsic) * system.per_plane(share)
+        residual = system.residual(extrinsic + lead, data)
         residual = residual.addcmul(share, state.residual, value=1 / self.system.ratio)
         level, residual, offset = fit_flat(system, data, residual, self.offset)
         before, after, size = (
@@ -44,7 +44,9 @@ class Unfactorised(MessagePassing):
             for z in (state.residual, residual, residual - state.residual)
         )
         growth = after / (before + FLOOR * system.rows)
-        moved = state._replace(guess=guess + level, residual=residual, offset=offset, prior=learned)
+        moved = state._replace(
+            extrinsic=extrinsic + level, residual=residual, offset=offset, prior=learned
+        )
         move = Move(size * (_PERSISTENCE / (1 - self.system.ratio)), growth)
         return self._with_status(state, self._measure(moved, lead), move)
 
@@ -56,12 +58,12 @@ class Unfactorised(MessagePassing):
         return self._measure(state._replace(spread=spread, share=share), share[:, :1])
 
     def _measure(self, state: Messages, lead: Tensor) -> Messages:
-        """With ``lead`` = blend - guess, and the share and input variance of the last step:
+        """With ``lead`` = blend - extrinsic, and the share and input variance of the last step:
 
-        noisy - guess     = lead + A^T residual / ratio
+        noisy - extrinsic     = lead + A^T residual / ratio
         mean(residual^2)  = noise + (1 - share)^2 error + share^2 input_variance
         input_variance   <- mean(residual^2) / ratio
-        mean((noisy - guess)^2) = error + input_variance
+        mean((noisy - extrinsic)^2) = error + input_variance
         share            <- error / (error + input_variance)
 
         The second and the fourth are solved for the error and the noise.

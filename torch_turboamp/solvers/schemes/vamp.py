@@ -18,7 +18,12 @@ from torch_turboamp.denoisers import Estimate, Noise
 from torch_turboamp.solvers._base import Recovery, covariance
 from torch_turboamp.solvers._loop import RUNNING, Run, outcome
 from torch_turboamp.solvers.diagnostics import mismatch as _verdict
-from torch_turboamp.solvers.diagnostics.ambiguity import doubt_few, humble_error, lean, settle_noise
+from torch_turboamp.solvers.diagnostics.ambiguity import (
+    doubt_few,
+    settle_noise,
+    shrink_to_linear,
+    with_error_floor,
+)
 from torch_turboamp.solvers.linear.lmmse import LEAST_RIDGE, correct, weigh
 from torch_turboamp.solvers.noise import estimators as _noise
 from torch_turboamp.solvers.problem.flat import combined, fit_flat
@@ -28,7 +33,7 @@ from torch_turboamp.solvers.problem.system import FLOOR, TINY, Data, System, inn
 # The residual undervalues the non-local stage's steps, so those are not damped.
 _SHORTEST_STEP, _SHORTEST_REFINING_STEP, _LONGEST_STEP = 0.2, 1.05, 1.2
 # Below this ratio they would overshoot, and slow down as its square root.
-_FULL_PACE = 0.125
+_UNDAMPED_RATIO = 0.125
 # The residual's energy over its lowest so far, beyond which an image has diverged. For that stage,
 # it is over the energy at the stage's start.
 _WORST_SETBACK, _WORST_REFINING_SETBACK = 1.3, 3.0
@@ -62,14 +67,14 @@ _HUE_PATIENCE = 4
 
 
 class Messages(NamedTuple):
-    """The state after a linear step. The estimate is ``guess + correction``."""
+    """The state after a linear step. The estimate is ``extrinsic + correction``."""
 
     data: Data
-    guess: Tensor  # (B, C, H, W), the denoiser's message to the linear step
+    extrinsic: Tensor  # (B, C, H, W), the denoiser's message to the linear step
     correction: Tensor  # (B, C, H, W)
-    residual: Tensor  # y - offset - A guess
+    residual: Tensor  # y - offset - A extrinsic
     offset: Tensor  # (B, G, K)
-    share: Tensor  # (B, G, R, 1), the fraction of the guess's error that the correction removes
+    share: Tensor  # (B, G, R, 1), the fraction of the extrinsic's error that the correction removes
     error: Tensor  # (B, G, R, 1), the variance of that error
     input_variance: Tensor  # (B, G, R, 1), of the error in the denoiser's next input
     noise: Tensor  # (B, 1, 1, 1), the variance of the measurement noise
@@ -82,7 +87,7 @@ class Messages(NamedTuple):
 
     @property
     def image(self) -> Tensor:
-        return self.guess + self.correction
+        return self.extrinsic + self.correction
 
     @property
     def ridge(self) -> Tensor:
@@ -107,26 +112,26 @@ class MessagePassing:
     offset: bool | None
     hidden_noise: bool = False  # whether only the image can tell the noise
     refining: bool = False
-    pace: float = 1.0  # a factor on the step length
+    damping: float = 1.0  # a factor on the step length
 
     def start(self, data: Data) -> Messages:
         level, residual, offset = fit_flat(self.system, data, data.y, self.offset)
-        guess = level.expand(-1, -1, *self.system.shape).contiguous()
+        extrinsic = level.expand(-1, -1, *self.system.shape).contiguous()
         error = residual.square().mean(3, keepdim=True) + FLOOR
         noise = _FIRST_NOISE * error.mean((1, 2), True) if data.noise is None else data.noise
-        count = torch.zeros(len(guess), dtype=torch.int64, device=guess.device)
-        one = guess.new_ones(len(guess))
+        count = torch.zeros(len(extrinsic), dtype=torch.int64, device=extrinsic.device)
+        one = extrinsic.new_ones(len(extrinsic))
         variances = error, error, error, noise, torch.zeros_like(error)
         tracking = one, count, count + RUNNING, count == 0
-        state = Messages(data, guess, guess, residual, offset, *variances, *tracking, ())
+        state = Messages(data, extrinsic, extrinsic, residual, offset, *variances, *tracking, ())
         return self._first_step(state)
 
     def refine(
         self, state: Messages, prior: Prior, steps: int
     ) -> tuple["MessagePassing", Messages]:
         """Go on with another denoiser, and with the noise that has been learned."""
-        pace = min(1, self.system.ratio / _FULL_PACE) ** 0.5
-        scheme = replace(self, prior=prior, tolerance=0.0, refining=True, pace=pace)
+        damping = min(1, self.system.ratio / _UNDAMPED_RATIO) ** 0.5
+        scheme = replace(self, prior=prior, tolerance=0.0, refining=True, damping=damping)
         return scheme, state._replace(setback=torch.ones_like(state.setback))
 
     def rounds(self, asked: int) -> tuple[int, int]:
@@ -138,22 +143,22 @@ class MessagePassing:
         return state.image
 
     def denoiser_input(self, state: Messages) -> tuple[Tensor, Noise]:
-        """noisy = guess + correction / share, which is the image plus white noise."""
+        """noisy = extrinsic + correction / share, which is the image plus white noise."""
         system, profile = self.system, None
-        noisy = self._unbiased(state.guess, state.correction, state.share)
+        noisy = self._unbiased(state.extrinsic, state.correction, state.share)
         variance = state.input_variance
         if system.regions > 1:
             variance = (variance * system.portions).sum(2, keepdim=True)
             least = constant(_LEAST_PROFILE, variance)
             profile = system.spread(torch.addcdiv(least, state.input_variance, variance))
-        sample = noisy - state.guess if noisy.shape[1] > 1 else noisy
-        told = covariance(system, variance, sample) * self.strength
-        estimate = state.guess if self.refining else None
-        return noisy, Noise(told, profile, state.data.basis, True, estimate)
+        sample = noisy - state.extrinsic if noisy.shape[1] > 1 else noisy
+        scaled = covariance(system, variance, sample) * self.strength
+        estimate = state.extrinsic if self.refining else None
+        return noisy, Noise(scaled, profile, state.data.basis, True, estimate)
 
     def step(self, state: Messages) -> Messages:
         """message = (I - divergence)^-1 (denoiser(noisy) - divergence noisy) + level
-        guess   = guess + length (message - guess)
+        extrinsic   = extrinsic + length (message - extrinsic)
 
         The level, and the offset, are refitted to the message's residual. That flat prior keeps
         operators that measure the mean outright from ringing.
@@ -165,7 +170,7 @@ class MessagePassing:
         ridge = state.ridge
         length, move = self._line_search(state, change, ridge)
         moved = state._replace(
-            guess=torch.lerp(state.guess, message + fit.level, system.spread(length)),
+            extrinsic=torch.lerp(state.extrinsic, message + fit.level, system.spread(length)),
             residual=torch.addcmul(state.residual, length, change),
             offset=torch.lerp(
                 state.offset, fit.offset, length.mean(2) if system.regions > 1 else length[:, :, 0]
@@ -177,22 +182,24 @@ class MessagePassing:
     def finish(self, state: Messages, run: Run) -> Recovery:
         system, data, left = self.system, state.data, self._error_left(state)
         y = data.y - combined(state.offset, data.nuisances.ones)
-        image = lean(system, data, y, state.image, state.noise, white=True)
+        image = shrink_to_linear(system, data, y, state.image, state.noise, white=True)
         found = Recovery.of(state, image, covariance(system, left, state.correction), state.noise)
-        told = state.spread.mean((1, 2), keepdim=True) >= _noise.TELLING_SPREAD
+        identified = state.spread.mean((1, 2), keepdim=True) >= _noise.IDENTIFYING_SPREAD
         if not system.iid:  # whose noise estimate has no part in the image
             removed = total(state.ridge.square() * state.share * state.error)
-            sure = told | (removed < _FAINT_NOISE * total(left))
+            sure = identified | (removed < _FAINT_NOISE * total(left))
             # The weakest rows of a square matrix hold so little that they can pass for noise.
             sure = sure.flatten() & (abs(system.ratio - 1) >= _SQUARE)
             found = settle_noise(system, data, y, found, sure, state.error)
         found = doubt_few(system, data, found)
         if run.details:
-            found = humble_error(system, data, found, told)
+            found = with_error_floor(system, data, found, identified)
         if not run.checks:
             return found
         residual = self._fair_residual(state)
-        return _verdict.of_residual(system, data, found, residual, state.ridge, told, self.offset)
+        return _verdict.of_residual(
+            system, data, found, residual, state.ridge, identified, self.offset
+        )
 
     def error_ratio(self, before: Messages, after: Messages) -> Tensor:
         """What a later stage leaves of the error."""
@@ -203,7 +210,7 @@ class MessagePassing:
         return state.error * (1 - state.share).clamp_min(0)
 
     def _fair_residual(self, state: Messages) -> Tensor:
-        """One whose variance is that of the guess's error and the noise."""
+        """One whose variance is that of the extrinsic's error and the noise."""
         return state.residual
 
     def _denoise(self, state: Messages) -> tuple[Tensor, Tensor, Any]:
@@ -216,7 +223,7 @@ class MessagePassing:
     def _with_status(self, state: Messages, advanced: Messages, move: Move) -> Messages:
         """An image has settled when its move is small beside its error, and fails on a setback."""
         system, tolerance = self.system, self.tolerance
-        if state.guess.shape[1] > 1 and system.regions == 1:
+        if state.extrinsic.shape[1] > 1 and system.regions == 1:
             tolerance = tolerance / _HUE_PATIENCE
         explained = total(state.error * state.share * system.pixels).flatten()
         slope = tolerance / (_ACCURATE * system.rows * system.regions)
@@ -253,19 +260,21 @@ class MessagePassing:
             inner(pair[:, :, None], weighted[:, None]).flatten(1, 2).unbind(1)
         )
         energy = energy + FLOOR * system.rows
-        pull, stiffness = slope, curvature
+        descent, stiffness = slope, curvature
         if energy.shape[1] > 1:  # each channel counts by its own error
-            pull, stiffness = summed(slope / energy, 1), summed(curvature / energy, 1)
+            descent, stiffness = summed(slope / energy, 1), summed(curvature / energy, 1)
         shortest = _SHORTEST_REFINING_STEP if self.refining else _SHORTEST_STEP
-        length = (pull / (-TINY - stiffness)).clamp(shortest, _LONGEST_STEP)
-        length = length if self.pace == 1 else length * self.pace
+        length = (descent / (-TINY - stiffness)).clamp(shortest, _LONGEST_STEP)
+        length = length if self.damping == 1 else length * self.damping
         size = total(length.square() * curvature)
         gain = torch.add(size, total(length * slope), alpha=2)
         growth = torch.addcdiv(constant(1.0, gain), gain, total(energy))
         return length, Move(size.flatten(), growth.flatten())
 
-    def _unbiased(self, guess: Tensor, correction: Tensor, share: Tensor) -> Tensor:
-        return torch.addcdiv(guess, correction, self.system.spread(self.system.per_plane(share)))
+    def _unbiased(self, extrinsic: Tensor, correction: Tensor, share: Tensor) -> Tensor:
+        return torch.addcdiv(
+            extrinsic, correction, self.system.spread(self.system.per_plane(share))
+        )
 
     def _first_step(self, state: Messages) -> Messages:
         return self._linear_step(state, state.ridge)
@@ -284,9 +293,9 @@ class MessagePassing:
         noise, spread = state.noise, state.spread
         if state.data.noise is None and not self.refining:
             if self.hidden_noise:
-                noisy = self._unbiased(state.guess, correction, share)
+                noisy = self._unbiased(state.extrinsic, correction, share)
                 seen = _noise.from_aliased_image(
-                    system, state.data, noisy, state.guess, whole, moments
+                    system, state.data, noisy, state.extrinsic, whole, moments
                 )
             else:
                 seen, spread = _noise.from_spectrum(system, moments)
