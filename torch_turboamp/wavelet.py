@@ -100,11 +100,6 @@ class WaveletTransform(nn.Module):
         details = (level.unflatten(-1, shape) for level, shape in zip(levels, shapes, strict=True))
         return Pyramid(low.unflatten(-1, (height, width)), tuple(details))
 
-    def _padded_shape(self, shape: tuple[int, ...]) -> tuple[int, int]:
-        """The least size that holds images of ``shape`` and that the transform accepts."""
-        height, width = (side + -side % 2**self.levels for side in shape)
-        return height, width
-
     def _filters(self, like: Tensor) -> Any:
         return ptwt.WaveletTensorTuple(*(constant(tuple(taps), like) for taps in self._bank))
 

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torch_turboamp._tensors import pad_mirrored
 from torch_turboamp.baselines._base import LayerBaseline
+from torch_turboamp.baselines._dictionary import canvas_of
 from torch_turboamp.denoisers import BernoulliGaussian
 from torch_turboamp.denoisers._base import Denoiser, Estimate, Noise
 from torch_turboamp.solvers import AMP
@@ -47,7 +48,7 @@ class _IndependentPrior(Denoiser):
         return _Parameters(torch.full_like(variance, _ACTIVITY), variance)
 
     def step(self, plan: Any, noisy: Tensor, noise: Noise, state: _Parameters) -> Estimate:
-        height, width = self.transform._padded_shape(noisy.shape[2:])
+        height, width = canvas_of(noisy.shape[2:], self.transform)
         coefficients = self.transform(pad_mirrored(noisy, 0, 0, height, width)).flatten()
         error, odds = noise.variance[..., None], state.activity.logit()
         mean, variance, _, active = self.scalar(coefficients, error, odds, state.variance)

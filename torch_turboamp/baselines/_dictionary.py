@@ -25,7 +25,7 @@ class Dictionary:
     def __init__(self, op: Operator, transform: WaveletTransform, dtype: torch.dtype) -> None:
         self.op, self.transform, self.dtype = op, transform, dtype
         self._maps = op.linear_maps(dtype)
-        self.canvas = canvas_of(op, transform)
+        self.canvas = canvas_of(op.image_shape, transform)
         self.size = math.prod(self.canvas)
         self.rows = op.num_measurements * (1 + op.complex_measurements)
 
@@ -97,8 +97,9 @@ class WaveletBaseline(Baseline):
         raise NotImplementedError
 
 
-def canvas_of(op: Operator, transform: WaveletTransform) -> tuple[int, int]:
-    height, width = transform._padded_shape(op.image_shape)
+def canvas_of(shape: tuple[int, ...], transform: WaveletTransform) -> tuple[int, int]:
+    """The least size that holds images of ``shape`` and that the transform accepts."""
+    height, width = (side + -side % 2**transform.levels for side in shape)
     return height, width
 
 

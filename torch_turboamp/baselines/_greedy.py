@@ -46,7 +46,7 @@ class CoSaMP(WaveletBaseline):
         wavelet: str = "haar",
     ) -> None:
         super().__init__(op, levels, wavelet)
-        size = math.prod(canvas_of(self.op, self.transform))
+        size = math.prod(canvas_of(self.op.image_shape, self.transform))
         if sparsity is None:
             sparsity = min(max(1, self.op.num_measurements // 8), size)
         self.sparsity = torch.as_tensor(sparsity).cpu()

@@ -14,6 +14,7 @@ from torch_turboamp.baselines._base import Baseline
 from torch_turboamp.baselines._unrolled import Checkpoint
 from torch_turboamp.operators import Block
 from torch_turboamp.operators._base import operator_device, operator_dtype
+from torch_turboamp.operators._block import block_readings, join_blocks
 from torch_turboamp.operators._maps import Function
 
 
@@ -52,13 +53,13 @@ class ISTANetPlus(Baseline):
     def _recover_blocks(self, op: Block, y: Tensor) -> Tensor:
         matrix, inverse = op.matrix.to(y.dtype), _unrolled.block_inverse(op).to(y.dtype)
         start = inverse if self.initialization is None else self.initialization.to(y.dtype)
-        blocks = op._per_block(y)
+        blocks = block_readings(op, y)
         rows = blocks.flatten(0, -2)
         x = self._unroll(
             (rows @ start.T).unflatten(-1, op.block_size),
             lambda x: ((x.flatten(1) @ matrix.T - rows) @ inverse.T).view_as(x),
         )
-        return op._join(x.reshape(*blocks.shape[:-1], -1))
+        return join_blocks(op, x.reshape(*blocks.shape[:-1], -1))
 
     def _unroll(self, x: Tensor, gradient: Function) -> Tensor:
         chunk = _unrolled.chunk_size(x, x[0].numel())

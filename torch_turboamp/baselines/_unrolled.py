@@ -10,6 +10,7 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from torch_turboamp.operators import Block, Fourier, Operator
+from torch_turboamp.operators._block import block_readings
 from torch_turboamp.operators._maps import Function
 
 Checkpoint = str | PathLike[str] | Mapping[str, Tensor]
@@ -99,7 +100,7 @@ def padded_problem(op: Block, y: Tensor, back: Tensor) -> tuple[Tensor, Function
 
     ``back`` (pixels, m) takes a block's residual to its pixels.
     """
-    matrix, back, blocks = op.matrix.to(y.dtype), back.to(y.dtype), op._per_block(y)
+    matrix, back, blocks = op.matrix.to(y.dtype), back.to(y.dtype), block_readings(op, y)
     height, width = op.block_size
 
     def join(residual: Tensor) -> Tensor:

@@ -45,7 +45,7 @@ class Block(ArrayOperator):
         matrix = self.matrix.to(dtype)
         return LinearMaps(
             lambda x: (self._cut(x) @ matrix.T).flatten(-3),
-            lambda y: self._join(self._per_block(y) @ matrix),
+            lambda y: join_blocks(self, block_readings(self, y) @ matrix),
         )
 
     def orthogonal_maps(self, dtype: torch.dtype) -> LinearMaps:
@@ -65,10 +65,10 @@ class Block(ArrayOperator):
         ones = self.matrix.new_ones(*self._grid, 1, dtype=dtype)
         return LinearMaps(
             lambda x: self._multiply(self._cut(x), columns).flatten(-3),
-            lambda y: self._join(self._multiply(self._per_block(y), rows)),
+            lambda y: join_blocks(self, self._multiply(block_readings(self, y), rows)),
             gram=self._multiply(ones, [[gram[None] for gram in row] for row in grams]).flatten(),
-            rotate=lambda y: self._multiply(self._per_block(y), bases).flatten(-3),
-            rotate_back=lambda y: self._multiply(self._per_block(y), inverses).flatten(-3),
+            rotate=lambda y: self._multiply(block_readings(self, y), bases).flatten(-3),
+            rotate_back=lambda y: self._multiply(block_readings(self, y), inverses).flatten(-3),
             learned=learned,
         )
 
@@ -99,9 +99,6 @@ class Block(ArrayOperator):
             )
         return _joined(strips, -3)
 
-    def _per_block(self, y: Tensor) -> Tensor:
-        return y.unflatten(-1, (*self._grid, len(self.matrix)))
-
     def _cut(self, x: Tensor) -> Tensor:
         (rows, columns), (height, width) = self._grid, self.block_size
         margins = 0, columns * width - x.shape[-1], 0, rows * height - x.shape[-2]
@@ -109,9 +106,17 @@ class Block(ArrayOperator):
         x = x.unflatten(-1, (columns, width)).unflatten(-3, (rows, height))
         return x.transpose(-3, -2).flatten(-2)
 
-    def _join(self, blocks: Tensor) -> Tensor:
-        x = blocks.unflatten(-1, self.block_size).transpose(-3, -2).flatten(-2).flatten(-3, -2)
-        return x[..., : self.image_shape[0], : self.image_shape[1]]
+
+def block_readings(op: Block, y: Tensor) -> Tensor:
+    """(..., M) as (..., rows of blocks, columns of blocks, m)."""
+    down, across = (-(-n // b) for n, b in zip(op.image_shape, op.block_size, strict=True))
+    return y.unflatten(-1, (down, across, len(op.matrix)))
+
+
+def join_blocks(op: Block, blocks: Tensor) -> Tensor:
+    """(..., rows of blocks, columns of blocks, h*w) as images."""
+    x = blocks.unflatten(-1, op.block_size).transpose(-3, -2).flatten(-2).flatten(-3, -2)
+    return x[..., : op.image_shape[0], : op.image_shape[1]]
 
 
 def _joined(parts: list[Tensor], dim: int) -> Tensor:

@@ -71,19 +71,7 @@ class TreeLearner(nn.Module):
 
     def initial(self, noisy: Pyramid) -> TreeParameters:
         """The starting point for coefficients of this shape."""
-        return self._initial(noisy.approximation.flatten(-2), len(noisy.details))
-
-    def _initial(self, approximation: Tensor, levels: int) -> TreeParameters:
-        like, batch, depth = approximation, approximation.shape[:-1], levels - 1
-        large = self._gamma_rates(levels, like).expand(*batch, -1)
-        if self.learning == "soft":
-            index = torch.arange(levels + 1, dtype=like.dtype, device=like.device)
-            small = large[..., :1] * _FIRST_SMALL / 4**index
-        else:
-            small = _SMALL_RATE * large
-        large_nodes, counts = like.new_zeros(*batch, 2), like.new_zeros(*batch, depth, 2, 2)
-        rates = self._rates(like.shape[-1], large_nodes, counts, seen=0)
-        return TreeParameters(large, small * (self.prior == "gm"), *rates)
+        return initial_parameters(self, noisy.approximation.flatten(-2), len(noisy.details))
 
     def forward(
         self,
@@ -113,58 +101,78 @@ class TreeLearner(nn.Module):
         number = torch.stack([x.sum(-1) for x in weights], -1)
         energy = torch.stack([(x * y).sum(-1) for x, y in zip(weights, squares, strict=True)], -1)
         roots = weights[0].shape[-1]
-        return self._update(
-            number, energy, noise_variance, state_variances(parameters), transition_counts, roots
+        return updated_parameters(
+            self,
+            number,
+            energy,
+            noise_variance,
+            state_variances(parameters),
+            transition_counts,
+            roots,
         )
 
-    def _update(
-        self,
-        number: Tensor,
-        energy: Tensor,
-        noise_variance: Tensor,
-        variance: Tensor,
-        counts: Tensor,
-        roots: int,
-    ) -> TreeParameters:
-        """From the ``number``, ``energy`` and ``variance`` (..., 2, J + 1) of each state.
 
-        variance <- (2 rate + the posterior energy) / (2 + number)
-        """
-        if self.learning == "soft":
-            noise = noise_variance[..., None, None]
-            gain = variance / (variance + noise)
-            energy = gain * torch.addcmul(gain * energy, number, noise)
-        rates = self._gamma_rates(counts.shape[-3] + 1, energy)
-        energy = torch.addcmul(energy, constant(((2 * _SMALL_RATE,), (2.0,)), energy), rates)
-        small, large = (energy / (2 + number)).unbind(-2)
-        small = small if self.prior == "gm" else torch.zeros_like(small)
-        return TreeParameters(large, small, *self._rates(roots, number[..., 1, :2], counts, seen=1))
+def initial_parameters(learner: TreeLearner, approximation: Tensor, levels: int) -> TreeParameters:
+    like, batch, depth = approximation, approximation.shape[:-1], levels - 1
+    large = _gamma_rates(learner, levels, like).expand(*batch, -1)
+    if learner.learning == "soft":
+        index = torch.arange(levels + 1, dtype=like.dtype, device=like.device)
+        small = large[..., :1] * _FIRST_SMALL / 4**index
+    else:
+        small = _SMALL_RATE * large
+    large_nodes, counts = like.new_zeros(*batch, 2), like.new_zeros(*batch, depth, 2, 2)
+    rates = _rates(learner, like.shape[-1], large_nodes, counts, seen=0)
+    return TreeParameters(large, small * (learner.prior == "gm"), *rates)
 
-    def _gamma_rates(self, levels: int, like: Tensor) -> Tensor:
-        """b_j. Every shape a_j is 1."""
-        details = (_COARSE_RATE if j > 2 else _FINE_RATE for j in range(levels, 0, -1))
-        rates = (_APPROXIMATION_RATE, *details)
-        return constant(rates, like) * read_constant(self.log_variance_scale, like).exp()
 
-    def _rates(
-        self, roots: int, large: Tensor, counts: Tensor, *, seen: int
-    ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-        """Posterior means under Beta priors that each weigh as much as their level has nodes.
+def updated_parameters(
+    learner: TreeLearner,
+    number: Tensor,
+    energy: Tensor,
+    noise_variance: Tensor,
+    variance: Tensor,
+    counts: Tensor,
+    roots: int,
+) -> TreeParameters:
+    """From the ``number``, ``energy`` and ``variance`` (..., 2, J + 1) of each state.
 
-        ``large`` (..., 2) counts the large ones in the approximation and among the 3 ``roots``.
-        """
-        depth = counts.shape[-3]
-        rare = 1 / (roots * 4 ** (depth + 1))
-        means = constant(((1 - _MARGIN) / (1 + seen), (1 - rare) / (1 + seen)), large)
-        top = torch.addcdiv(means, large, constant((roots, 3 * roots), large), value=1 / (1 + seen))
-        weight = constant(tuple([3 * roots * 4**j for j in range(depth)]), large)[:, None]
-        persistence = read_constant(self.persistence_logit, large).sigmoid()
-        prior = torch.stack([constant(1 - rare, large), persistence])
-        stay = torch.addcmul(diagonal(counts), weight, prior) / (weight + counts.sum(-1))
-        a, b, c, d = (
-            x for rate in (top, stay) for x in rate.clamp(_MARGIN, 1 - _MARGIN).unbind(-1)
-        )
-        return a, b, c, d
+    variance <- (2 rate + the posterior energy) / (2 + number)
+    """
+    if learner.learning == "soft":
+        noise = noise_variance[..., None, None]
+        gain = variance / (variance + noise)
+        energy = gain * torch.addcmul(gain * energy, number, noise)
+    rates = _gamma_rates(learner, counts.shape[-3] + 1, energy)
+    energy = torch.addcmul(energy, constant(((2 * _SMALL_RATE,), (2.0,)), energy), rates)
+    small, large = (energy / (2 + number)).unbind(-2)
+    small = small if learner.prior == "gm" else torch.zeros_like(small)
+    return TreeParameters(large, small, *_rates(learner, roots, number[..., 1, :2], counts, seen=1))
+
+
+def _gamma_rates(learner: TreeLearner, levels: int, like: Tensor) -> Tensor:
+    """b_j. Every shape a_j is 1."""
+    details = (_COARSE_RATE if j > 2 else _FINE_RATE for j in range(levels, 0, -1))
+    rates = (_APPROXIMATION_RATE, *details)
+    return constant(rates, like) * read_constant(learner.log_variance_scale, like).exp()
+
+
+def _rates(
+    learner: TreeLearner, roots: int, large: Tensor, counts: Tensor, *, seen: int
+) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """Posterior means under Beta priors that each weigh as much as their level has nodes.
+
+    ``large`` (..., 2) counts the large ones in the approximation and among the 3 ``roots``.
+    """
+    depth = counts.shape[-3]
+    rare = 1 / (roots * 4 ** (depth + 1))
+    means = constant(((1 - _MARGIN) / (1 + seen), (1 - rare) / (1 + seen)), large)
+    top = torch.addcdiv(means, large, constant((roots, 3 * roots), large), value=1 / (1 + seen))
+    weight = constant(tuple([3 * roots * 4**j for j in range(depth)]), large)[:, None]
+    persistence = read_constant(learner.persistence_logit, large).sigmoid()
+    prior = torch.stack([constant(1 - rare, large), persistence])
+    stay = torch.addcmul(diagonal(counts), weight, prior) / (weight + counts.sum(-1))
+    a, b, c, d = (x for rate in (top, stay) for x in rate.clamp(_MARGIN, 1 - _MARGIN).unbind(-1))
+    return a, b, c, d
 
 
 def state_variances(parameters: TreeParameters) -> Tensor:

@@ -16,7 +16,9 @@ from torch_turboamp.denoisers.paper._learning import (
     TreeLearner,
     TreeParameters,
     count_edges,
+    initial_parameters,
     state_variances,
+    updated_parameters,
 )
 from torch_turboamp.denoisers.paper._quadtree import QuadTree, chain
 from torch_turboamp.wavelet import WaveletTransform
@@ -74,8 +76,8 @@ class WaveletTree(Denoiser):
         return Tiles(like, self.transform.levels, self.transform.wavelet)
 
     def start(self, plan: Tiles, noisy: Tensor, noise: Noise) -> _State:
-        parameters = self.learner._initial(
-            noisy.new_empty(*noisy.shape[:2], plan.count), plan.levels
+        parameters = initial_parameters(
+            self.learner, noisy.new_empty(*noisy.shape[:2], plan.count), plan.levels
         )
         held: tuple[Tensor, ...] = ()
         if self.update_every > 1:
@@ -113,7 +115,9 @@ class WaveletTree(Denoiser):
             number, energy = _sums(decided, [x.square() for x in means])
             if plan.levels > 1:
                 counts = count_edges([x[:, :, :, 0] for x in large[1:]]).sum(2)
-        learned = self.learner._update(number, energy, c, seen.variance, counts, plan.count)
+        learned = updated_parameters(
+            self.learner, number, energy, c, seen.variance, counts, plan.count
+        )
         passes, held = state.passes + 1, state.held
         if held:
             due = passes % self.update_every == 0
