@@ -1,11 +1,9 @@
 """Keeps stored pickles loadable while private modules and attributes change.
 
-A pickle names the module of each class, and the attributes of each object. New ones name public
-modules, which never move. The tables here lead from the names in older ones to today's. Paths
-start below ``torch_turboamp``.
+A pickle names the module of each class, and the attributes of each object. The tables here lead
+from the names in older ones to today's. Paths start below ``torch_turboamp``.
 """
 
-import sys
 from importlib.machinery import ModuleSpec
 from pkgutil import resolve_name
 from types import ModuleType
@@ -51,18 +49,6 @@ RENAMED: dict[str, dict[str, str]] = {
         "_complex_measurements": "complex_measurements",
     },
 }
-
-
-def publish(package: str, *parts: Any) -> None:
-    """Have pickles name ``package`` as the home of the classes in its ``__all__``.
-
-    ``parts`` are the private classes and functions that its objects hold.
-    """
-    module = sys.modules[package]
-    public = [getattr(module, name) for name in module.__all__]
-    for item in (*(x for x in public if isinstance(x, type)), *parts):
-        setattr(module, item.__name__, item)
-        item.__module__ = package
 
 
 def renamed(owner: type, state: dict[str, Any]) -> dict[str, Any]:

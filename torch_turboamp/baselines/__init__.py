@@ -1,6 +1,5 @@
 """Other recovery methods, with the layer's call shape: ``Method(op)(y)``."""
 
-from torch_turboamp._pickles import publish
 from torch_turboamp.baselines._bg_amp import BGAMP, _IndependentPrior
 from torch_turboamp.baselines._bm3d import BM3DVAMP, _denoise
 from torch_turboamp.baselines._cnn import ConvolutionalDenoiser
@@ -33,5 +32,13 @@ __all__ = [
     "SODASNet",
 ]
 
-publish(__name__, _IndependentPrior, _denoise, ConvolutionalDenoiser, _Tree)
-publish(__name__, _Phase, _OPINEPhase, _SODASPhase)
+# Stored pickles look for these here.
+_PICKLED = (
+    _IndependentPrior,
+    _denoise,
+    ConvolutionalDenoiser,
+    _Tree,
+    _Phase,
+    _OPINEPhase,
+    _SODASPhase,
+)

@@ -1,6 +1,5 @@
 """Priors on images, in the form that message passing uses them: as denoisers."""
 
-from torch_turboamp._pickles import publish
 from torch_turboamp.denoisers._base import Denoiser, Estimate, Noise, Posterior
 from torch_turboamp.denoisers.invariant._prior import InvariantTree
 from torch_turboamp.denoisers.non_local._prior import NonLocal
@@ -29,5 +28,3 @@ __all__ = [
     "TreeParameters",
     "WaveletTree",
 ]
-
-publish(__name__)

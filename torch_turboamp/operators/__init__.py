@@ -1,6 +1,5 @@
 """Linear measurement operators: images (..., H, W) to measurements (..., M)."""
 
-from torch_turboamp._pickles import publish
 from torch_turboamp.operators._base import Operator
 from torch_turboamp.operators._block import Block
 from torch_turboamp.operators._convolution import Convolution
@@ -34,4 +33,5 @@ __all__ = [
     "as_operator",
 ]
 
-publish(__name__, _NumpyMap, _NumpyOperator)
+# Stored pickles look for these here.
+_PICKLED = (_NumpyMap, _NumpyOperator)
