@@ -1,3 +1,4 @@
+import inspect
 import pickle
 import pickletools
 import subprocess
@@ -15,7 +16,7 @@ from scipy.sparse.linalg import aslinearoperator
 import torch_turboamp
 from torch_turboamp import TurboAMP, _pickles, baselines, denoisers, operators
 
-# What the first release's objects are made of, by the module that its pickles name.
+# What stored objects are made of, by the module that their pickles name.
 RELEASED = {
     "baselines._bg_amp": "BGAMP _IndependentPrior",
     "baselines._bm3d": "BM3DVAMP _denoise",
@@ -30,7 +31,7 @@ RELEASED = {
     "baselines._vb": "VB",
     "bench._records": "Case Record Scores",
     "bench._report": "Report",
-    "denoisers._base": "Denoiser",
+    "denoisers._base": "Denoiser Estimate Noise Posterior",
     "denoisers._haar": "FusedHaar",
     "denoisers._invariant": "InvariantTree",
     "denoisers._learning": "TreeLearner TreeParameters",
@@ -55,6 +56,29 @@ RELEASED = {
     "solvers._status": "Status",
     "solvers._vamp": "VAMP",
     "wavelet": "Pyramid WaveletTransform",
+    # Release 33b66d8 named the packages.
+    "baselines": "BGAMP ConvolutionalDenoiser _IndependentPrior _denoise _Tree _Phase _OPINEPhase "
+    "_SODASPhase",
+    "denoisers": "InvariantTree NonLocal WaveletTree TreeLearner QuadTree",
+    "interop": "SpyritTurboAMP _Patterns",
+    "operators": "Dense MultiCoil _NumpyMap _NumpyOperator",
+    "solvers": "AMP VAMP Status Progress",
+    # Later ones name the defining module.
+    "baselines._gap_tv": "GAPTV",
+    "baselines._opine_net": "OPINENetPlus _OPINEPhase",
+    "baselines._sodas_net": "SODASNet _SODASPhase",
+    "denoisers.invariant._prior": "InvariantTree",
+    "denoisers.non_local._prior": "NonLocal",
+    "denoisers.paper._learning": "TreeLearner TreeParameters",
+    "denoisers.paper._prior": "WaveletTree",
+    "denoisers.paper._quadtree": "QuadTree TreeBeliefs",
+    "denoisers.paper._scalar": "BernoulliGaussian GaussianMixture ScalarPosterior",
+    "operators._convolution": "Convolution",
+    "operators._from_functions": "FromFunctions",
+    "operators._multicoil": "MultiCoil",
+    "operators._snapshot": "Snapshot",
+    "operators._sparse": "Sparse",
+    "operators.adapters._scipy": "_NumpyMap _NumpyOperator",
 }
 
 
@@ -80,18 +104,19 @@ def test_a_released_pickle_loads_with_no_earlier_import():
         "sys.path.append('tests');"  # its FromFunctions holds functions of the zoo
         "pickle.loads(b'ctorch_turboamp.denoisers._paper\\nWaveletTree\\n.');"
         "layers = torch.load(sys.argv[1], weights_only=False)['layers'];"
-        "print(type(layers['best'].denoiser))"
+        "print(type(layers['best'].denoiser).__name__)"
     )
     root = Path(torch_turboamp.__file__).parents[1]
     output = subprocess.check_output([sys.executable, "-c", program, stored], cwd=root, text=True)
-    assert "torch_turboamp.denoisers.NonLocal" in output
+    assert output.strip() == "NonLocal"
 
 
-def test_new_pickles_name_public_modules():
-    """If this fails for a private class, pass it to ``publish`` in its package."""
+def test_new_pickles_use_only_pinned_names():
+    """If this fails for a new class, add it to ``RELEASED``."""
     op = operators.Gaussian((16, 16), 100)
     things = [
         *(zoo.build(name) for name in zoo.BUILDERS),
+        *(build((8, 8)) for build in zoo.INSTRUMENTS.values()),
         *(TurboAMP(op, preset) for preset in ("default", "best", "paper-gm")),
         *(getattr(baselines, name) for name in baselines.__all__),
         baselines.BGAMP(op),
@@ -104,6 +129,33 @@ def test_new_pickles_name_public_modules():
     stream = pickle.dumps(things, protocol=2)
     named = {text for code, text, _ in pickletools.genops(stream) if code.name == "GLOBAL"}
     ours = {text for text in named if text.startswith("torch_turboamp")}
-    assert "torch_turboamp.denoisers InvariantTree" in ours
-    assert not {text for text in ours if "._" in text}
+    pinned = {f"torch_turboamp.{m} {name}" for m in RELEASED for name in RELEASED[m].split()}
+    assert ours and ours <= pinned
     assert list(map(type, pickle.loads(stream))) == list(map(type, things))
+
+
+@pytest.mark.parametrize("package", ["baselines", "denoisers", "interop", "operators", "solvers"])
+def test_public_classes_show_their_source(package):
+    module = getattr(torch_turboamp, package)
+    for name in module.__all__:
+        if isinstance(item := getattr(module, name), type):
+            assert f"class {name}" in inspect.getsource(item)
+
+
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+def test_modules_and_state_dicts_of_33b66d8(photos):
+    stored = torch.load(Path(__file__).parent / "fixtures/modules-33b66d8.pt", weights_only=False)
+    for name, (op, x, y) in stored["operators"].items():
+        fresh = zoo.INSTRUMENTS[name]((8, 8))
+        fresh.load_state_dict(stored["state_dicts"][name])
+        torch.testing.assert_close((op(x), fresh(x)), (y, y))
+        torch.testing.assert_close(TurboAMP(op)(y), TurboAMP(fresh)(y))
+    for name, layer in stored["layers"].items():
+        op = operators.Gaussian((8, 8), 24, seed=1)
+        if name == "factorised":
+            fresh = TurboAMP(op, noise_variance=torch.full((24,), 1e-4))
+        else:
+            fresh = TurboAMP(op, name, learnable=True, bounds=(0, None), offset=False)
+        fresh.load_state_dict(stored["state_dicts"][name])
+        y = op(photos((8, 8)))
+        torch.testing.assert_close(layer(y), fresh(y))

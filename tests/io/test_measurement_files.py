@@ -12,10 +12,11 @@ from torch_turboamp.io.measurement import VERSION
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 OPERATORS = ("dct", "gaussian", "hadamard", "block", "fourier", "mask")
+LATER = ("binary", "signs", "multicoil", "ct", "blur", "box-blur", "downsample", "lensless")
 
 
 @pytest.mark.parametrize("version", range(1, VERSION + 1))
-@pytest.mark.parametrize("name", [*OPERATORS, "hadamard-cake"])
+@pytest.mark.parametrize("name", [*OPERATORS, "hadamard-cake", *LATER])
 def test_every_version_still_describes_its_operator(version, name):
     y, operator = load_measurement(FIXTURES / f"measurement-v{version}" / f"{name}.npz")
     torch.testing.assert_close(operator(read_image(FIXTURES / "disc.png")[None]), y)
