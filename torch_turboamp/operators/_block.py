@@ -11,7 +11,7 @@ from torch_turboamp._checks import check_image_shape
 from torch_turboamp.operators._arrays import ArrayOperator
 from torch_turboamp.operators._dense import Gaussian
 from torch_turboamp.operators._maps import LinearMaps
-from torch_turboamp.operators._matrix import as_matrix, factorise, multiply, rotate_rows
+from torch_turboamp.operators._matrix import Rotation, as_matrix, factorise, multiply
 
 
 class Block(ArrayOperator):
@@ -50,23 +50,27 @@ class Block(ArrayOperator):
 
     def orthogonal_maps(self, dtype: torch.dtype) -> LinearMaps:
         # Blocks that overhang the image use fewer columns, so they have their own factorisation.
-        def every_kind() -> list[list[tuple[Tensor, ...]]]:
-            return [[factorise(m, dtype) for m in row] for row in self._edge_matrices()]
+        def every_kind() -> list[list[tuple[Rotation, Tensor, Tensor]]]:
+            return [
+                [factorise(m, dtype, compact=False) for m in row] for row in self._edge_matrices()
+            ]
 
         kinds = self.cached(("rows", dtype), every_kind)
         learned = self._is_learned()
         if learned:
             kinds = [
-                [(k[0], *rotate_rows(k[0], m, dtype)) for k, m in zip(*row, strict=True)]
+                [(k[0], *k[0].rows(m, dtype)) for k, m in zip(*row, strict=True)]
                 for row in zip(kinds, self._edge_matrices(), strict=True)
             ]
-        bases, rows, grams = ([[kind[i] for kind in row] for row in kinds] for i in range(3))
+        bases = [[rotation.core for rotation, _, _ in row] for row in kinds]
+        rows = [[rotated for _, rotated, _ in row] for row in kinds]
+        grams = [[gram[None] for _, _, gram in row] for row in kinds]
         columns, inverses = ([[matrix.T for matrix in row] for row in k] for k in (rows, bases))
         ones = self.matrix.new_ones(*self._grid, 1, dtype=dtype)
         return LinearMaps(
             lambda x: self._multiply(self._cut(x), columns).flatten(-3),
             lambda y: join_blocks(self, self._multiply(block_readings(self, y), rows)),
-            gram=self._multiply(ones, [[gram[None] for gram in row] for row in grams]).flatten(),
+            gram=self._multiply(ones, grams).flatten(),
             rotate=lambda y: self._multiply(block_readings(self, y), bases).flatten(-3),
             rotate_back=lambda y: self._multiply(block_readings(self, y), inverses).flatten(-3),
             learned=learned,

@@ -14,10 +14,10 @@ from torch_turboamp.operators._matrix import (
     check_fits,
     factorise,
     multiply,
-    rotate_rows,
 )
 
 # Past this many rows the eigendecomposition costs more than conjugate gradients are likely to.
+# A tall matrix counts as twice its columns.
 _MOST_FACTORISED_ROWS = 10_000
 # From this size on it takes seconds: so many rows, and so many terms in the product A A^T. With
 # fewer rows a random matrix also strays too far from its limiting spectrum.
@@ -50,26 +50,27 @@ class Dense(ArrayOperator):
     def orthogonal_maps(self, dtype: torch.dtype) -> LinearMaps:
         # On a real image, the two parts of a complex row cannot be given one norm.
         mixed = self.complex_measurements and not self.complex_image
-        if mixed or self.num_measurements > _MOST_FACTORISED_ROWS:
+        if mixed or min(len(self.matrix), 2 * self.matrix.shape[1]) > _MOST_FACTORISED_ROWS:
             return self.linear_maps(dtype)
         dtype = self._kind(dtype)
-        basis, rows, gram = self.cached(
+        rotation, rows, gram = self.cached(
             ("rows", dtype), lambda: factorise(self.matrix, dtype, double=self._needs_double())
         )
         learned = self._is_learned()
         if learned:
-            rows, gram = rotate_rows(basis, self.matrix, dtype)
+            rows, gram = rotation.rows(self.matrix, dtype)
         return self._products(
             rows,
             gram=gram,
-            rotate=lambda y: multiply(y.to(dtype), basis.conj()),
-            rotate_back=lambda y: multiply(y, basis.T),
+            rotate=lambda y: rotation.rotate(y.to(dtype)),
+            rotate_back=rotation.rotate_back,
             learned=learned,
         )
 
     def centred_row_energy(self, dtype: torch.dtype) -> Tensor | None:
         rows, columns = self.matrix.shape
-        if self.complex_measurements or rows < _MANY_ROWS or rows**2 * columns < _SLOW_PRODUCT:
+        slow = _MANY_ROWS <= rows < columns and rows**2 * columns >= _SLOW_PRODUCT
+        if self.complex_measurements or not slow:
             return None
 
         def energy() -> Tensor:

@@ -2,12 +2,13 @@
 
 import os
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
 from torch_turboamp._checks import can_read
+from torch_turboamp._tensors import map_tensors
 from torch_turboamp.operators._arrays import as_tensor
 
 # With fewer terms than this, a product is too short for the choice of a library to matter.
@@ -61,13 +62,64 @@ def check_fits(rows: int, columns: int) -> None:
         )
 
 
-def factorise(matrix: Tensor, dtype: torch.dtype, *, double: bool = True) -> tuple[Tensor, ...]:
-    """U, U^T matrix and its rows' energies in ``dtype``, worked out in float64 if ``double``."""
+class Rotation(NamedTuple):
+    """An orthogonal matrix U (M, M), such that the rows of U^T A are orthogonal.
+
+    For a wide A, ``core`` is U. For a tall one, U = (I - left right^T) diag(core, I), which takes
+    no more room than A. Its first factor gathers all that A measures into the first N rows.
+    """
+
+    core: Tensor
+    left: Tensor | None = None  # (M, N)
+    right: Tensor | None = None
+
+    def rotate(self, y: Tensor) -> Tensor:
+        """U^T y, along the last dimension."""
+        if self.left is None or self.right is None:
+            return multiply(y, self.core.conj())
+        y, size = y - (y @ self.left.conj()) @ self.right.T, len(self.core)
+        return torch.cat([y[..., :size] @ self.core.conj(), y[..., size:]], -1)
+
+    def rotate_back(self, z: Tensor) -> Tensor:
+        if self.left is None or self.right is None:
+            return multiply(z, self.core.T)
+        size = len(self.core)
+        z = torch.cat([z[..., :size] @ self.core.T, z[..., size:]], -1)
+        return z - (z @ self.right.conj()) @ self.left.T
+
+    def rows(self, matrix: Tensor, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
+        """U^T matrix in ``dtype``, and the energy of each of its rows."""
+        parts = (columns.to(self.core.dtype) for columns in matrix.split(2048, dim=1))
+        rotated = (self.core.mH @ x if self.left is None else self.rotate(x.T).T for x in parts)
+        rows = torch.cat([x.to(dtype) for x in rotated], dim=1)
+        return rows, torch.linalg.vector_norm(rows, dim=1).square()
+
+
+def factorise(
+    matrix: Tensor, dtype: torch.dtype, *, double: bool = True, compact: bool = True
+) -> tuple[Rotation, Tensor, Tensor]:
+    """U, U^T matrix and its rows' energies in ``dtype``, worked out in float64 if ``double``.
+
+    Without ``compact``, U is one matrix, however tall this one is.
+    """
     precision = torch.promote_types(dtype, torch.float64) if double else dtype
     # Some devices have no float64, so it is used there only if the caller does.
     source = matrix if precision == dtype else matrix.cpu()
-    basis = _row_basis(source, precision)
-    return tuple(t.to(matrix.device) for t in (basis.to(dtype), *rotate_rows(basis, source, dtype)))
+    tall = compact and len(matrix) > 2 * matrix.shape[1]
+    rotation = _tall(source.to(precision)) if tall else Rotation(_row_basis(source, precision))
+    found = map_tensors(lambda x: x.to(dtype), rotation), *rotation.rows(source, dtype)
+    return map_tensors(lambda x: x.to(matrix.device), found)
+
+
+def _tall(matrix: Tensor) -> Rotation:
+    """Householder's A = Q R with Q = I - V T V^T, which leaves only R, N x N, to be rotated."""
+    packed, scales = torch.geqrf(matrix)
+    size = matrix.shape[1]
+    vectors = packed.tril(-1)
+    vectors.diagonal().fill_(1)
+    coupling = scales[:, None] * (vectors.mH @ vectors)  # T^-1 = 1 / scales + its upper triangle
+    t = torch.linalg.solve_triangular(coupling, scales.diag(), upper=True, unitriangular=True)
+    return Rotation(_row_basis(packed[:size].triu(), matrix.dtype), vectors @ t, vectors)
 
 
 def _row_basis(matrix: Tensor, precision: torch.dtype) -> Tensor:
@@ -79,15 +131,6 @@ def _row_basis(matrix: Tensor, precision: torch.dtype) -> Tensor:
         scaled = columns.to(precision) / scale
         gram.addmm_(scaled, scaled.mH)
     return torch.linalg.eigh(gram).eigenvectors
-
-
-def rotate_rows(basis: Tensor, matrix: Tensor, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
-    """U^T matrix in ``dtype``, and the energy of each of its rows."""
-    parts = [
-        (basis.mH @ columns.to(basis.dtype)).to(dtype) for columns in matrix.split(2048, dim=1)
-    ]
-    rows = torch.cat(parts, dim=1)
-    return rows, torch.linalg.vector_norm(rows, dim=1).square()
 
 
 def multiply(x: Tensor, matrix: Tensor) -> Tensor:
