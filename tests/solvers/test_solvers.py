@@ -99,6 +99,38 @@ def test_enough_measurements_give_the_image(rows, photos):
     assert psnr(TurboAMP(op)(op(x)), x).min() > 50
 
 
+@pytest.mark.parametrize("dtype", [torch.float64, torch.complex128])
+def test_a_tall_matrix_is_rotated_without_a_square_one(dtype):
+    matrix = torch.randn(300, 20, dtype=dtype)
+    matrix[:, 3], matrix[:, 5] = 0, matrix[:, 4]
+    op, y = operators.Dense(matrix, (4, 5)), torch.randn(2, 300, dtype=dtype)
+    maps = op.orthogonal_maps(torch.float64)
+    assert max(x.numel() for x in op.last_cached(("rows", dtype))[0]) == matrix.numel()
+    torch.testing.assert_close(maps.rotate_back(maps.rotate(y)), y)
+    torch.testing.assert_close(maps.rotate(y).norm(dim=1), y.norm(dim=1))
+    torch.testing.assert_close(maps.forward(maps.adjoint(y)), maps.gram * y)
+    torch.testing.assert_close(op.pseudo_inverse(y).flatten(1), y @ torch.linalg.pinv(matrix).T)
+
+
+def test_the_spare_rows_of_a_tall_matrix_show_the_noise(photos):
+    x, op = photos((12, 10)), operators.Dense(torch.rand(12_000, 120) < 0.5, (12, 10))
+    y = op(x) + 0.1 * torch.randn(3, 1, 12_000)
+    result = TurboAMP(op).solve(y)
+    assert result.noise_variance.flatten().tolist() == pytest.approx([0.01] * 3, rel=0.05)
+    least_squares = torch.linalg.lstsq(op.matrix, y[:, 0].T).solution.T.view_as(x)
+    assert result.converged.all() and psnr(result.image, least_squares).min() > 60
+
+
+@pytest.mark.parametrize("wavelet", ["haar", "db2", "db4"])
+def test_amp_does_not_overfit_orthonormal_rows(wavelet, photos):
+    x, ops = photos((64, 64)), (operators.RandomDCT, operators.Gaussian)
+    parts = {"solver": solvers.AMP(), "denoiser": denoisers.WaveletTree(wavelet=wavelet)}
+    dct, iid = (TurboAMP(op := kind((64, 64), 1024), **parts).solve(op(x)) for kind in ops)
+    assert dct.converged.all() and dct.iterations.max() < 30
+    assert psnr(dct.image, x).mean() > psnr(iid.image, x).mean() - 0.5
+    assert (dct.mse / (dct.image - x).square().mean((2, 3))).min() > 0.5
+
+
 def test_deblurring_with_learned_noise(photos):
     x = photos((64, 64))
     op = operators.FromFunctions(

@@ -167,7 +167,7 @@ class _Iteration:
         """image    = denoiser(noisy, variance)
         residual = y - offset - A image + residual mean(divergence) / ratio
         noisy    = image + A^T residual / ratio
-        variance = mean(residual^2) / ratio
+        variance = max(mean(residual^2), mean(divergence) variance) / ratio
 
         The residual and the image move towards these values by ``damping``.
         """
@@ -191,7 +191,8 @@ class _Iteration:
         if data.noise is None:
             half = system.rows / 2
             noise = (_NOISE_RATE * ratio + half * (power - error).clamp_min(0)) / (1 + half)
-        variance = power if solver.variance == "residual" else noise + error
+        # Under orthonormal rows the residual can fall below the error, which overfits the image.
+        variance = power.maximum(error) if solver.variance == "residual" else noise + error
         advanced = state._replace(
             image=image,
             noisy=damped.add(system.adjoint(residual, data), alpha=1 / ratio),
