@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
@@ -135,6 +135,24 @@ def cosine_basis(size: int, like: Tensor, count: int | None = None) -> Tensor:
     index = torch.arange(size, dtype=like.dtype, device=like.device)
     cosines = torch.cos(math.pi * (index[:, None] + 0.5) * index[:count] / size)
     return cosines * ((1 + index[:count].sign()) / size).sqrt()
+
+
+class Cosines(NamedTuple):
+    """The coarsest cosines along each side of an image, as columns."""
+
+    down: Tensor
+    across: Tensor
+
+    @staticmethod
+    def coarsest(shape: tuple[int, ...], count: int, like: Tensor) -> "Cosines":
+        return Cosines(*(cosine_basis(side, like, count) for side in shape))
+
+    def analyse(self, x: Tensor) -> Tensor:
+        return self.down.mT @ x @ self.across
+
+    def filter(self, x: Tensor, gains: Tensor) -> Tensor:
+        """The part of ``x`` in each cosine, times its gain."""
+        return self.down @ (self.analyse(x) * gains) @ self.across.mT
 
 
 def reflect(positions: Tensor, size: int) -> Tensor:

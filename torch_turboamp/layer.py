@@ -176,8 +176,10 @@ class TurboAMP(nn.Module):
         operator = self._operator(operator)
         if isinstance(self.solver, Solver) and isinstance(operator, Operator):
             like = torch.empty(0, dtype=operator_dtype(operator), device=operator_device(operator))
+            noise = self.noise_variance
+            uneven = isinstance(noise, Tensor) and noise.shape[-1:] == (operator.num_measurements,)
             with torch.no_grad():
-                self.solver.prepare(operator, like)
+                self.solver.prepare(operator, like, even_noise=not uneven)
 
     def _operator(self, operator: Any) -> Any:
         if operator is None and self.operator is None:

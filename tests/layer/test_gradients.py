@@ -93,6 +93,28 @@ def test_checkpointing_gives_the_same_gradient(preset, name, iterations, photos)
     torch.testing.assert_close(saved, plain)
 
 
+@pytest.mark.parametrize("boundary", ["zero", "valid", "circular"])
+def test_the_last_fit_to_exact_data_has_its_gradient(boundary, photos):
+    bell = torch.softmax(-0.5 * torch.arange(-2.0, 3, dtype=torch.float64) ** 2, 0)
+    op = operators.Convolution(bell[:, None] * bell, (16, 16), boundary)
+    y, weights = op(photos((16, 16))[:1].double()).requires_grad_(), torch.randn(16, 16)
+
+    def score(y):
+        return (TurboAMP(op, noise_variance=0.0)(y) * weights).sum()
+
+    (gradient,) = torch.autograd.grad(score(y), y)
+    move = 1e-8 * gradient / gradient.norm()
+    slope = (score(y + move) - score(y - move)).item() / 2e-8
+    assert gradient.norm().item() == pytest.approx(slope, rel=0.02)
+
+
+def test_a_mask_learned_through_functions_has_a_finite_gradient(photos):
+    mask, x = (0.1 + 0.9 * torch.rand(32, 32)).requires_grad_(), photos((32, 32))
+    op = operators.FromFunctions(lambda z: mask * torch.fft.fft2(z, norm="ortho"), None, (32, 32))
+    (TurboAMP(op, iterations=5)(op(x)) - x).square().mean().backward()
+    assert mask.grad.isfinite().all() and mask.grad.any()
+
+
 def test_training_after_inference_mode(photos):
     matrix = nn.Parameter(torch.randn(100, 256))
     for op in operators.Dense(matrix, (16, 16)), zoo.build("mask", (16, 16)):

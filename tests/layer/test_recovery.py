@@ -143,9 +143,15 @@ def test_complex_image(photos):
 
 def test_another_wavelet(photos):
     x, op = photos((40, 48)), zoo.build("dct", (40, 48))
-    haar = psnr(TurboAMP(op)(op(x)), x).mean()
-    layer = TurboAMP(op, denoiser=denoisers.InvariantTree(wavelet="db2", levels=3))
-    assert (psnr(layer.solve(op(x)).image, x).mean() - haar).abs() < 2
+
+    def score(wavelet, x):
+        layer = TurboAMP(op, denoiser=denoisers.InvariantTree(wavelet=wavelet, levels=3))
+        return psnr(layer.solve(op(x)).image, x).mean()
+
+    assert (score("db2", x) - psnr(TurboAMP(op)(op(x)), x).mean()).abs() < 2
+    # With its vanishing moments, a longer one suits smooth waves.
+    waves = (torch.arange(40.0)[:, None] / 3).sin() * (torch.arange(48.0) / 4).cos()
+    assert score("db4", waves[None, None]) > score("haar", waves[None, None]) + 6
 
 
 def test_a_solver_of_ones_own(photos):

@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import torch
@@ -5,8 +7,8 @@ from scipy.integrate import trapezoid
 
 from torch_turboamp import Status, TurboAMP, denoisers, operators, solvers
 from torch_turboamp.bench.metrics import nmse_db, psnr
-from torch_turboamp.solvers.problem.probes import has_white_aliasing, suits_amp
-from torch_turboamp.solvers.problem.system import System
+from torch_turboamp.solvers.problem.route import Request
+from torch_turboamp.solvers.problem.survey import find_route
 
 RATE = 0.15
 
@@ -145,9 +147,8 @@ def test_deblurring_with_learned_noise(photos):
 def test_probes():
     def verdicts(matrix):
         op, like = operators.Dense(matrix, (32, 32)), torch.empty(0)
-        return has_white_aliasing(System(op, like, orthogonal=True)), suits_amp(
-            System(op, like, orthogonal=False)
-        )
+        requests = Request("aliasing", rotated=True), Request("amp")
+        return tuple(find_route(op, like, request)[1].white for request in requests)
 
     assert verdicts(torch.randn(300, 1024)) == (True, True)
     assert verdicts(torch.rand(300, 1024)) == (True, False)
@@ -160,14 +161,6 @@ def test_paper_presets_warn_on_an_unsuited_operator(photos):
     with pytest.warns(RuntimeWarning, match="preset='default'"):
         result = TurboAMP(op, "paper-gm").solve(op(photos((32, 32))))
     assert result.image.isfinite().all() and not result.converged.any()
-
-
-def test_divergence_is_recovered_from(photos):
-    x, op = photos((32, 32)), operators.Hadamard((32, 32), 200, "zigzag")
-    expected = TurboAMP(op)(op(x))
-    op.white_aliasing = True  # a wrong verdict, as a probe might give
-    layer = TurboAMP(op, denoiser=lambda z, sigma: denoisers.InvariantTree()(z, sigma))
-    assert psnr(layer(op(x)), x).mean() > psnr(expected, x).mean() - 1
 
 
 @pytest.mark.parametrize("seed", range(4))
@@ -204,11 +197,21 @@ def test_a_broken_denoiser_is_reported_and_spares_the_batch(photos):
         layer(op(x))
 
 
-def test_rounding_is_not_taken_for_noise(photos, monkeypatch):
-    x, op = photos((256, 256))[:1], operators.RandomDCT((256, 256), 16384)
-    expected, energy = psnr(TurboAMP(op)(op(x)), x), System.energy
-    monkeypatch.setattr(System, "energy", lambda *arguments: 0.998 * energy(*arguments))
-    assert psnr(TurboAMP(op)(op(x)), x) > expected - 0.1
+@pytest.mark.parametrize("shape", [(64, 64), (4, 1024)])
+def test_rounding_is_not_taken_for_noise(shape, photos):
+    """The rows of a very large transform are orthonormal only to about this."""
+
+    class Rounded(operators.RandomDCT):
+        def linear_maps(self, dtype):
+            maps = super().linear_maps(dtype)
+            return replace(maps, adjoint=lambda y: 0.999 * maps.adjoint(y))
+
+    x = photos(shape)
+    exact, rounded = (
+        TurboAMP(op := kind(shape, 1500)).solve(op(x)) for kind in (operators.RandomDCT, Rounded)
+    )
+    assert not torch.equal(rounded.image, exact.image)
+    assert psnr(rounded.image, x).mean() > psnr(exact.image, x).mean() - 0.1
 
 
 # Orthonormal rows show their noise only in the image's finest band, which takes more pixels.

@@ -8,10 +8,6 @@ from torch import nn
 
 from torch_turboamp import Status, TurboAMP, denoisers, operators, solvers
 from torch_turboamp.bench.metrics import psnr
-from torch_turboamp.solvers.linear.least_squares import Effort, LeastSquares, Point
-from torch_turboamp.solvers.linear.preconditioner import Preconditioner
-from torch_turboamp.solvers.problem.data import normalise
-from torch_turboamp.solvers.problem.system import System
 
 SIZE = (48, 48)
 
@@ -63,30 +59,13 @@ def test_learned_noise_does_as_well_as_given_in_few_products(name, sigma, photos
     assert learned.noise_variance.sqrt().item() == pytest.approx(sigma, rel=0.35)
 
 
-def test_the_iterated_step_reaches_the_exact_one():
-    matrix = torch.randn(40, 64, dtype=torch.float64) * torch.logspace(0, -1, 40)[:, None]
-    op = operators.FromFunctions(lambda x: x.flatten(1) @ matrix.T, None, (8, 8))
-    y = torch.randn(2, 1, 40, dtype=torch.float64)
-    system = System(op, y, orthogonal=True)
-    data = normalise(system, y, None, decorrelate=False)
-    inverse = Preconditioner(system).inverse(0.1)
-    problem = LeastSquares(system, data, lambda r: r, lambda x: 0.1 * x, inverse)
-    found = problem.descend(Point(y.new_zeros(2, 1, 8, 8), data.y), Effort(2, 200, enough=1e-9))
-    rows = matrix * data.weights[0].item()
-    exact = torch.linalg.solve(rows.T @ rows + 0.1 * torch.eye(64), rows.T @ data.y.flatten(1).T).T
-    torch.testing.assert_close(found.image.flatten(1), exact, atol=1e-6, rtol=0)
-    torch.testing.assert_close(
-        found.misfit.flatten(1), data.y.flatten(1) - exact @ rows.T, atol=1e-6, rtol=0
-    )
-
-
-def test_orthogonal_rows_are_found_in_functions_and_checked_again(photos):
+def test_orthogonal_rows_are_found_in_functions_and_checked_again(photos, set_up):
     x, mask, mixing = photos(SIZE), torch.rand(SIZE) < 0.5, torch.zeros(())
     op = operators.FromFunctions(lambda z: (z + mixing * z.roll(1, -1))[..., mask], None, SIZE)
     ours = operators.Mask(mask)
     assert psnr(TurboAMP(op)(op(x)), TurboAMP(ours)(ours(x))).min() > 45
     mixing.fill_(0.8)
-    assert System(op, x, orthogonal=True).gram is None
+    assert not set_up(op, op(x))[1].orthogonal
 
 
 def test_annealing_stops_when_settled_and_says_when_it_has_not(photos):

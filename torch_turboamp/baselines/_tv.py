@@ -8,10 +8,10 @@ import torch
 from torch import Tensor
 
 from torch_turboamp._checks import check_count
+from torch_turboamp._conjugate_gradients import ConjugateGradients
 from torch_turboamp.baselines._base import Baseline, check_positive, ratio
 from torch_turboamp.baselines._variation import divergence, gradient, magnitude
 from torch_turboamp.operators import LinearMaps
-from torch_turboamp.operators._cg import conjugate_gradients
 
 # The primal step is this many times the image's size over the weight, which is the dual's size.
 # Any value converges. A smaller one ends nearer the minimiser, and a larger one sooner.
@@ -96,7 +96,7 @@ def _fit(maps: LinearMaps, y: Tensor, point: Tensor, step: Tensor, start: Tensor
         return (maps.adjoint(maps.forward(x)) + x / step).flatten(1)
 
     slope = (maps.adjoint(y - maps.forward(start)) + (point - start) / step).flatten(1)
-    change = conjugate_gradients(normal, slope, steps=_CG_STEPS, tolerance=_CG_TOLERANCE)
+    change = ConjugateGradients(_CG_STEPS, _CG_TOLERANCE).approach(normal, slope)
     return start + change.view(point.shape)
 
 

@@ -9,9 +9,9 @@ import torch
 from torch import Tensor, nn
 
 from torch_turboamp._checks import can_read, working_dtype
+from torch_turboamp._conjugate_gradients import ConjugateGradients
 from torch_turboamp._pickles import renamed
 from torch_turboamp._tensors import signs
-from torch_turboamp.operators._cg import least_squares
 from torch_turboamp.operators._maps import LinearMaps
 
 T = TypeVar("T")
@@ -67,12 +67,9 @@ class Operator(nn.Module):
             if maps.gram is not None:
                 kept = maps.gram > maps.gram.max() * (30 * torch.finfo(y.dtype).eps) ** 2
                 return maps.adjoint(y * kept / torch.where(kept, maps.gram, 1))
-            return least_squares(
-                lambda x: maps.forward(x.unflatten(-1, self.image_shape)),
-                lambda z: maps.adjoint(z).flatten(-len(self.image_shape)),
-                y,
-                steps=200,
-            ).unflatten(-1, self.image_shape)
+            precision = 10 * torch.finfo(y.dtype).eps
+            solver = ConjugateGradients(200, precision, rank=len(self.image_shape))
+            return solver.approach(lambda x: maps.adjoint(maps.forward(x)), maps.adjoint(y))
 
         return _at_working_precision(solve, y)
 

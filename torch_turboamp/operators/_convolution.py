@@ -11,17 +11,17 @@ from scipy.fft import next_fast_len
 from torch import Tensor
 
 from torch_turboamp._checks import check_choice, check_count, check_image_shape
-from torch_turboamp._tensors import cosine_basis
+from torch_turboamp._tensors import Cosines
 from torch_turboamp.operators._arrays import ArrayOperator, as_tensor, fft
 from torch_turboamp.operators._maps import Function, LinearMaps, random_state
 
 Boundary = Literal["circular", "zero", "valid"]
 
 # A diffuser passes its coarsest patterns up to 40,000 times as strongly as the mean, in energy.
-# They are tempered to this multiple: less saves more steps, and heeds the data less.
+# They are weakened to this multiple: less saves more steps, and heeds the data less.
 _STRONGEST = 30.0
-# The cosines along each side of the sensor that may be tempered.
-_TEMPERED = 48
+# The cosines along each side of the sensor that may be weakened.
+_WEAKENED = 48
 
 
 class Convolution(ArrayOperator):
@@ -100,7 +100,7 @@ class Convolution(ArrayOperator):
         """Where A A^T is circulant, the Hartley transform, Re((1 + i) FFT), makes it diagonal."""
         step, (height, width) = self.stride, self.image_shape[-2:]
         if self.boundary != "circular" or height % step or width % step:
-            return replace(self.linear_maps(dtype), temper=self._temper(dtype))
+            return replace(self.linear_maps(dtype), temper=self._left_preconditioner(dtype))
 
         def fold(spectrum: Tensor) -> Tensor:
             """Dropping rows and columns adds up the frequencies that then coincide."""
@@ -134,33 +134,32 @@ class Convolution(ArrayOperator):
             hartley,
         )
 
-    def _temper(self, dtype: torch.dtype) -> Function:
+    def _left_preconditioner(self, dtype: torch.dtype) -> Function:
         """Divides each coarse cosine of the readings by sqrt(1 + its energy / strongest).
 
         A periodic basis would not do: the jump between the sensor's edges would leak out of it.
         """
 
-        def tables() -> tuple[Tensor, Tensor, Tensor]:
-            kernel, sides = self.kernel.to(dtype), self.sensor_shape[-2:]
-            down, across = (cosine_basis(n, kernel, min(n, _TEMPERED)) for n in sides)
+        def tables() -> tuple[Cosines, Tensor]:
+            kernel = self.kernel.to(dtype)
+            cosines = Cosines.coarsest(self.sensor_shape[-2:], _WEAKENED, kernel)
             rows, columns = (
                 _waves(taps, basis, self.stride)
-                for taps, basis in zip(kernel.shape[-2:], (down, across), strict=True)
+                for taps, basis in zip(kernel.shape[-2:], cosines, strict=True)
             )
             parts = rows.mT[:, None] @ kernel[..., None, None, :, :] @ columns
             whole = kernel.square().sum((-2, -1)).mean() * self.stride**2
             energy = parts.square().sum((-4, -3)) / whole
             # Cropping blurs the spectrum, so a cosine is no weaker than its neighbours' mean.
             near = F.avg_pool2d(energy[None], 3, 1, 1, count_include_pad=False)[0]
-            return down, across, (1 + energy.maximum(near) / _STRONGEST).rsqrt() - 1
+            return cosines, (1 + energy.maximum(near) / _STRONGEST).rsqrt() - 1
 
-        down, across, change = self._table(("temper", dtype), tables)
+        cosines, change = self._table(("cosines", dtype), tables)
 
-        def temper(y: Tensor) -> Tensor:
-            sensor = y.unflatten(-1, self.sensor_shape)
-            return y + (down @ (down.mT @ sensor @ across * change) @ across.mT).view(y.shape)
+        def weaken(y: Tensor) -> Tensor:
+            return y + cosines.filter(y.unflatten(-1, self.sensor_shape), change).view(y.shape)
 
-        return temper
+        return weaken
 
     def _wrapped_kernel(self, dtype: torch.dtype) -> Tensor:
         """The kernel on the FFT's periodic grid, with its origin at [0, 0]."""

@@ -23,9 +23,10 @@ class LinearMaps:
         freedom: real degrees of freedom of each measurement, where the dtype does not tell.
         learned: whether gradients must reach the operator, whose rows are then orthogonal at
             this point only.
-        temper: where ``gram`` is unknown, a symmetric map of the measurements that shrinks the few
-            patterns that A measures far more strongly than the rest. A solver may apply it to both
-            sides of y = A x, which costs next to no information and saves many steps.
+        temper: where ``gram`` is unknown, a left preconditioner: a symmetric map of the
+            measurements that shrinks the few patterns that A measures far more strongly than the
+            rest. A solver may apply it to both sides of y = A x, which costs next to no
+            information and saves many steps.
     """
 
     forward: Function

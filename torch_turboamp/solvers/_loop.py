@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, NamedTuple, TypeVar
+from typing import Generic, NamedTuple, Protocol, TypeVar
 
 import torch
 from torch import Tensor
@@ -13,17 +13,63 @@ from torch_turboamp._checks import can_read
 from torch_turboamp._heap import release_freed_memory
 from torch_turboamp._tensors import choose, concatenate, constant, map_tensors, select, take
 from torch_turboamp.solvers._status import Status
-
-# Nested tuples of tensors, batch first, with a `status` that is RUNNING until the image is done.
-# No step changes their `data`. If they have a mask `kept`, a step is undone where that is false.
-State = TypeVar("State", bound=Any)
+from torch_turboamp.solvers.problem import Data
 
 RUNNING = int(Status.MAX_ITERATIONS)
 # Checkpointing keeps one state in this many, and recomputes the others twice.
 _SEGMENT = 10
 # The pixels that a compiled step takes at once on a CPU: more leave the cache, fewer cost calls.
-_RUN_PIXELS = 2**17
+_RUN_PIXELS = 131_072
+# Every operator, preset and size is another graph of the same code.
 _MOST_GRAPHS = 128
+
+
+class Variables(Protocol):
+    """A scheme's own part of the state."""
+
+    @property
+    def image(self) -> Tensor: ...
+
+
+V = TypeVar("V", bound=Variables)
+
+
+class State(NamedTuple, Generic[V]):
+    """Nested tuples of tensors, batch first. No step changes the ``data``."""
+
+    data: Data
+    variables: V
+    prior: object  # the denoiser's state
+    iterations: Tensor  # (B,)
+    status: Tensor  # (B,), RUNNING until the image is done
+    kept: Tensor  # (B,), whether the last step was sound; the loop undoes any other
+
+    def advanced(
+        self,
+        variables: V,
+        prior: object,
+        settled: Tensor,
+        kept: Tensor,
+        exact: Tensor | None = None,
+    ) -> "State[V]":
+        """After a step. One that is not ``kept`` has diverged, unless the image is ``exact``."""
+        codes = int(Status.CONVERGED), RUNNING, int(Status.DIVERGED)
+        converged, running, lost = constant(codes, self.status).unbind()
+        lost = lost if exact is None else torch.where(exact, converged, lost)
+        status = torch.where(kept, torch.where(settled, converged, running), lost)
+        return State(self.data, variables, prior, self.iterations + 1, status, kept)
+
+    def resumed(self, prior: object) -> "State[V]":
+        """With every image running again."""
+        return self._replace(prior=prior, status=torch.full_like(self.status, RUNNING))
+
+
+Step = Callable[[State[V]], State[V]]
+
+
+def first_state(data: Data, variables: V) -> State[V]:
+    count = torch.zeros(len(data.y), dtype=torch.int64, device=data.y.device)
+    return State(data, variables, (), count, count + RUNNING, count == 0)
 
 
 class Progress(NamedTuple):
@@ -56,7 +102,7 @@ class Run:
         return replace(self, callback=lambda p: report(Progress(done + p.iteration, limit)))
 
 
-def iterate(step: Callable[[State], State], state: State, limit: int, run: Run) -> State:
+def iterate(step: Step[V], state: State[V], limit: int, run: Run) -> State[V]:
     """Apply ``step`` exactly ``run.iterations`` times, or until done, ``limit`` at most."""
     recompute = run.checkpoint and torch.is_grad_enabled()
     adaptive = run.iterations is None and can_read(state.status)
@@ -66,14 +112,15 @@ def iterate(step: Callable[[State], State], state: State, limit: int, run: Run) 
         step = _in_equal_runs(_compiled(step), state) if in_runs else step
         return _dropping_finished(step, state, total, run)
 
-    def masked(state: State) -> State:
+    # The quotes keep a generic type from the tracer, which cannot build one.
+    def masked(state: "State[V]") -> "State[V]":
         after = _undone(state, step(state))
         return after if run.iterations else choose(state.status == RUNNING, after, state)
 
     guarded = _compiled(masked) if run.compile else masked
     guarded = _in_equal_runs(guarded, state) if in_runs else guarded
 
-    def segment(state: State, count: int) -> State:
+    def segment(state: "State[V]", count: int) -> "State[V]":
         for _ in range(count):
             if adaptive and not (state.status == RUNNING).any():
                 break
@@ -94,40 +141,26 @@ def iterate(step: Callable[[State], State], state: State, limit: int, run: Run) 
     return state
 
 
-def outcome(state: Any, settled: Tensor, kept: Tensor, excused: Tensor | None = None) -> Tensor:
-    """The status (B,) after a step. One that is not ``kept`` has diverged, unless ``excused``."""
-    codes = int(Status.CONVERGED), RUNNING, int(Status.DIVERGED)
-    converged, running, lost = constant(codes, state.status).unbind()
-    lost = lost if excused is None else torch.where(excused, converged, lost)
-    return torch.where(kept, torch.where(settled, converged, running), lost)
-
-
-def resumed(state: State) -> State:
-    """``state``, with every image running again."""
-    return state._replace(status=torch.full_like(state.status, RUNNING))
-
-
-def _compiled(step: Callable[[State], State]) -> Callable[[State], State]:
+def _compiled(step: Step[V]) -> Step[V]:
     compiled = torch.compile(step, fullgraph=True, dynamic=False)
-    # Every operator, preset and size is another graph of the same code.
     return torch._dynamo.config.patch(recompile_limit=_MOST_GRAPHS)(compiled)
 
 
-def _in_equal_runs(step: Callable[[State], State], first: State) -> Callable[[State], State]:
+def _in_equal_runs(step: Step[V], first: State[V]) -> Step[V]:
     """``step`` for any batch, in runs of one size, which fit a CPU's cache and share a graph."""
     batch = len(first.status)
-    size = -(-batch // -(-first.image.numel() // _RUN_PIXELS))
+    size = -(-batch // -(-first.variables.image.numel() // _RUN_PIXELS))
 
-    def stepped(state: State) -> State:
+    def stepped(state: "State[V]") -> "State[V]":
         count, device = len(state.status), state.status.device
         numbers = torch.arange(count + -count % size, device=device).clamp_max(count - 1)
-        runs = [step(take(state, run))._replace(data=()) for run in numbers.split(size)]
-        return select(concatenate(runs), slice(count))._replace(data=state.data)
+        runs = [step(take(state, run))[1:] for run in numbers.split(size)]
+        return State(state.data, *select(concatenate(runs), slice(count)))
 
     return stepped
 
 
-def _recomputed(function: Callable[[State], State], state: State) -> State:
+def _recomputed(function: Step[V], state: State[V]) -> State[V]:
     """Checkpoint with the tensors as direct arguments, which an outer checkpoint can then free."""
     leaves: list[Tensor] = []
 
@@ -140,21 +173,19 @@ def _recomputed(function: Callable[[State], State], state: State) -> State:
     distinct = {id(leaf): leaf for leaf in leaves}
     places = [list(distinct).index(id(leaf)) for leaf in leaves]
 
-    def call(*tensors: Tensor) -> State:
+    def call(*tensors: Tensor) -> "State[V]":
         supply = (tensors[place] for place in places)
         return function(map_tensors(lambda _: next(supply), layout))
 
     return checkpoint(call, *distinct.values(), use_reentrant=False, preserve_rng_state=False)
 
 
-def _undone(before: State, after: State) -> State:
+def _undone(before: State[V], after: State[V]) -> State[V]:
     """``after``; but where its step is not to be kept, ``before`` with the new status."""
-    if not hasattr(after, "kept"):
-        return after
     return choose(after.kept, after, before._replace(status=after.status))
 
 
-def _dropping_finished(step: Callable[[State], State], state: State, limit: int, run: Run) -> State:
+def _dropping_finished(step: Step[V], state: State[V], limit: int, run: Run) -> State[V]:
     numbers, data = torch.arange(len(state.status), device=state.status.device), state.data
     finished = []
     for iteration in range(1, limit + 1):
@@ -164,14 +195,14 @@ def _dropping_finished(step: Callable[[State], State], state: State, limit: int,
         codes = state.status.tolist()
         if codes.count(RUNNING) == len(codes):
             continue
-        if hasattr(state, "kept") and not state.kept.all():
+        if not state.kept.all():
             state = _undone(before, state)
         if RUNNING not in codes:
             break
         running = state.status == RUNNING
-        finished.append(take((numbers, state._replace(data=())), (~running).nonzero()[:, 0]))
+        finished.append(take((numbers, state[1:]), (~running).nonzero()[:, 0]))
         numbers, state = take((numbers, state), running.nonzero()[:, 0])
     if not finished:
         return state
-    numbers, state = concatenate([*finished, (numbers, state._replace(data=()))])
-    return take(state, numbers.argsort())._replace(data=data)
+    numbers, rest = concatenate([*finished, (numbers, state[1:])])
+    return State(data, *take(rest, numbers.argsort()))

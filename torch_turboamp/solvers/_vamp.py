@@ -1,30 +1,17 @@
 """Vector AMP, for any linear operator."""
 
-from dataclasses import replace
-from functools import partial
-from typing import Any
-
 from torch import Tensor
 
 from torch_turboamp._checks import can_read
 from torch_turboamp._tensors import map_tensors, select
-from torch_turboamp.denoisers import Denoiser
-from torch_turboamp.denoisers._base import make_constant, read_constant
+from torch_turboamp.denoisers._base import Denoiser, make_constant, read_constant
 from torch_turboamp.operators import Operator
-from torch_turboamp.solvers._base import Known, Solution, Solver, report
-from torch_turboamp.solvers._loop import Run, iterate, resumed
+from torch_turboamp.solvers._base import Known, Solution, Solver
+from torch_turboamp.solvers._loop import Run
+from torch_turboamp.solvers._parts import Options
+from torch_turboamp.solvers._solve import solve
 from torch_turboamp.solvers._status import Status
-from torch_turboamp.solvers.problem.data import normalise
-from torch_turboamp.solvers.problem.prior import Prior
-from torch_turboamp.solvers.problem.probes import acts_as_iid, has_white_aliasing, hides_noise
-from torch_turboamp.solvers.problem.system import Data, System
-from torch_turboamp.solvers.schemes.douglas_rachford import Annealing
-from torch_turboamp.solvers.schemes.refinement import refine
-from torch_turboamp.solvers.schemes.unfactorised import Unfactorised
-from torch_turboamp.solvers.schemes.vamp import MessagePassing
-
-# Steps that message passing opens with on the denoiser's rough plan.
-_ROUGH_STEPS = 2
+from torch_turboamp.solvers.problem import Request, Route, System, find_route
 
 
 class VAMP(Solver):
@@ -56,73 +43,38 @@ class VAMP(Solver):
         self.factorise = factorise
         make_constant(self, "log_strength", 0.0, learnable)
 
-    def prepare(self, operator: Operator, like: Tensor) -> None:
-        system, white = self._set_up(operator, like, uneven_noise=False, fixed_length=False)
-        if white and not system.iid:
-            hides_noise(system)
+    def prepare(self, operator: Operator, like: Tensor, *, even_noise: bool = True) -> None:
+        self._route(operator, like, even_noise, fixed_length=False)
 
     def solve(
         self, y: Tensor, operator: Operator, denoiser: Denoiser, known: Known, run: Run
     ) -> Solution:
-        uneven = known.noise is not None and known.noise.shape[2] > 1
-        system, white = self._set_up(operator, y.real, uneven, run.iterations is not None)
-        data = normalise(system, y, known.noise, decorrelate=True)
-        solution = self._run(system, data, denoiser, known, run, white)
-        if white and run.iterations is None and can_read(y):
-            lost = (solution.status == Status.DIVERGED).nonzero()[:, 0]
-            if len(lost):
-                again = self._run(system, select(data, lost), denoiser, known, run, white=False)
-                solution = map_tensors(lambda a, b: a.index_copy(0, lost, b), solution, again)
-        return solution
+        fixed_length = run.iterations is not None
+        system, route = self._route(operator, y.real, known.likelihood.even, fixed_length)
+        strength = read_constant(self.log_strength, y.real).exp()
+        options = Options(strength, self.tolerance, run.iterations or self.max_iterations)
+        solution = solve(y, system, route, denoiser, options, known, run)
+        if not route.white or fixed_length or not can_read(y):
+            return solution
+        lost = (solution.status == Status.DIVERGED).nonzero()[:, 0]
+        if not len(lost):
+            return solution
+        system, route = find_route(operator, y.real, route.request._replace(test="nothing"))
+        noise, start = select((known.noise, known.start), lost)
+        known = known._replace(noise=noise, start=start)
+        again = solve(y[lost], system, route, denoiser, options, known, run)
+        if not again.support:  # a stack's prior has no trees under annealing
+            kept = select((solution.support, solution.parameters), lost)
+            again = again._replace(support=kept[0], parameters=kept[1])
+        return map_tensors(lambda a, b: a.index_copy(0, lost, b), solution, again)
 
-    def _set_up(
-        self, operator: Operator, like: Tensor, uneven_noise: bool, fixed_length: bool
-    ) -> tuple[System, bool]:
-        """The system, and whether its aliasing is white."""
-        build = partial(
-            System, operator, like, uneven_noise=uneven_noise, fixed_length=fixed_length
-        )
-        spare = not (self.factorise or uneven_noise or operator.white_aliasing is False)
-        if spare and (energy := operator.centred_row_energy(like.dtype)) is not None:
-            system = build(orthogonal=False, iid_energy=energy)
-            if acts_as_iid(system):
-                return system, True
-        system = build(orthogonal=True)
-        return system, has_white_aliasing(system)
-
-    def _run(
-        self, system: System, data: Data, denoiser: Denoiser, known: Known, run: Run, white: bool
-    ) -> Solution:
-        like = data.y.new_empty(0, data.rotation.shape[1], *system.shape)
-        first, *later = (Prior(system, d, d.plan(like), known.bounds) for d in denoiser.stages())
-        settings = read_constant(self.log_strength, like).exp(), self.tolerance, known.offset
-        limit = run.iterations or self.max_iterations
-        scheme: Any
-        if not white:
-            scheme = Annealing.make(system, first, settings, limit)
-        elif system.iid:
-            scheme = Unfactorised(system, first, *settings)
-        else:
-            scheme = MessagePassing(system, first, *settings, hides_noise(system))
-        rough = first.denoiser.rough_plan(like) if white and limit > 2 * _ROUGH_STEPS else None
-        state = _converge(scheme, scheme.start(data), rough, limit, run)
-        found = scheme.finish(state, run)
-        posterior = None
-        if run.details:
-            noisy, noise = scheme.denoiser_input(state)
-            posterior = first.posterior(noisy, noise, state.prior)
-        for prior in later:
-            state, found = refine(scheme, state._replace(prior=()), found, prior, run)
-        return report(system, data, found, posterior)
-
-
-def _converge(scheme: Any, state: Any, rough_plan: Any, limit: int, run: Run) -> Any:
-    if rough_plan is None:
-        state = state._replace(prior=scheme.prior.start(*scheme.denoiser_input(state)))
-        return iterate(scheme.step, state, limit, run)
-    opening = replace(scheme, prior=replace(scheme.prior, plan=rough_plan), tolerance=0.0)
-    eager = replace(run, iterations=run.iterations and _ROUGH_STEPS, compile=False).after(0, limit)
-    state = _converge(opening, state, None, _ROUGH_STEPS, eager)
-    run, limit = run.after(_ROUGH_STEPS, limit), limit - _ROUGH_STEPS
-    run = replace(run, iterations=run.iterations and limit)
-    return iterate(scheme.step, resumed(state), limit, run)
+    def _route(
+        self, operator: Operator, like: Tensor, even_noise: bool, fixed_length: bool
+    ) -> tuple[System, Route]:
+        """A rotation of the rows would correlate uneven noise."""
+        spare = even_noise and not self.factorise and operator.white_aliasing is not False
+        if spare and operator.centred_row_energy(like.dtype) is not None:
+            system, route = find_route(operator, like, Request("iid"), fixed_length)
+            if route.white:
+                return system, route
+        return find_route(operator, like, Request("aliasing", rotated=even_noise), fixed_length)

@@ -11,25 +11,21 @@ where ``lost`` is the made-up image's error and ``whole`` its energy. The amplit
 finest bands that are measured, and continued beyond them along its slope.
 """
 
-from collections.abc import Sequence
-
 import torch
 from torch import Tensor
 
-from torch_turboamp.solvers.linear.least_squares import Effort, LeastSquares, Point
-from torch_turboamp.solvers.linear.preconditioner import Preconditioner, roughness
-from torch_turboamp.solvers.linear.smooth import gradient_energy, laplacian
-from torch_turboamp.solvers.problem.flat import fit_flat
-from torch_turboamp.solvers.problem.system import FLOOR, TINY, Data, System, inner, noise_images
+from torch_turboamp.solvers._statistics import FLOOR, LEAST_SHARE, TINY, gradient_energy, inner
+from torch_turboamp.solvers.diagnostics.record import Fit
+from torch_turboamp.solvers.linear import LeastSquares
+from torch_turboamp.solvers.problem import Preconditioner, System, fit_flat, roughness
 
 # Half octaves, of which the last holds the corners of the spectrum.
 _BANDS = 9
-_EFFORT = Effort(least=10, most=10)
+# Steps of each linear reconstruction: fewer leave the fine bands unfinished.
+_STEPS = 10
 # The made-up image has the spectrum 1 / (knee + frequency^2). Photographs fall faster, by this
 # much in the logarithm for each band.
 _KNEE, _STEEPER = 0.03, 0.14
-# The smoothness is the ratio of noise to detail, within limits: more would hide the fine bands.
-_SMOOTHNESS = (1e-3, 1.0)
 # The data's energy in a band is taken to exceed the noise by at least this share.
 _LEAST_SIGNAL = 0.05
 # Each band counts this many times the one below it towards the amplitude.
@@ -44,26 +40,22 @@ _GAIN, _SPARSITY, _NOISE_SHARE, _FACTOR = 0.75, 0.66, 0.45, 1.95
 _STACK_FACTOR, _STACK_POWER = 1.2, 1.55
 
 
-def predict_stack_error(system: System, correction: Tensor) -> Tensor:
+def measured_error(fit: Fit) -> Tensor:
+    """Message passing knows its error."""
+    return fit.error
+
+
+def stack_error(fit: Fit) -> Tensor:
     """(B, G, 1, 1). A stack's aliasing shows in what the prior leaves of its readings."""
-    return (
-        system.energy(correction) * (_STACK_FACTOR / system.ratio**_STACK_POWER / system.area)
-        + FLOOR
-    )
+    system = fit.system
+    factor = _STACK_FACTOR / system.ratio**_STACK_POWER / system.area
+    return system.energy(fit.correction) * factor + FLOOR
 
 
-def predict_error(
-    system: System,
-    data: Data,
-    image: Tensor,
-    noise: Tensor,
-    detail: Tensor,
-    preconditioner: Preconditioner,
-) -> Tensor:
-    """(B, G, 1, 1), given the ``noise`` variance and the mean squared gradient ``detail``."""
-    made_up, from_data, from_made_up, from_noise = _linear_fits(
-        system, data, noise, detail, preconditioner
-    )
+def spectral_error(preconditioner: Preconditioner, fit: Fit) -> Tensor:
+    """(B, G, 1, 1), by the equations above."""
+    system, image, noise = fit.system, fit.image, fit.noise
+    made_up, from_data, from_made_up, from_noise = _linear_fits(fit, preconditioner)
     images = from_data, from_noise, from_made_up, from_made_up - made_up, made_up
     seen, stray, kept, lost, whole = _band_energies(system, images)
     stray = stray * noise[..., 0]
@@ -89,34 +81,25 @@ def predict_error(
     return (_FACTOR * sparsity**_SPARSITY * error + FLOOR)[..., None]
 
 
-def _linear_fits(
-    system: System, data: Data, noise: Tensor, detail: Tensor, preconditioner: Preconditioner
-) -> list[Tensor]:
+def _linear_fits(fit: Fit, preconditioner: Preconditioner) -> list[Tensor]:
     """The made-up image; then the smooth fits to the data, to that image, and to unit noise."""
-    rough, (batch, groups) = roughness(system.shape, noise), data.y.shape[:2]
-    white = torch.fft.rfft2(noise_images(1, system.planes, system.shape, noise))
-    made_up = torch.fft.irfft2(white * (rough + _KNEE).rsqrt(), system.shape).repeat(
-        1, groups, 1, 1
-    )
-    made_up = made_up.expand(batch, -1, -1, -1)
-    smoothness, trust = (noise / detail).clamp(*_SMOOTHNESS), system.share
-    if system.gram is not None:  # evens out the rows, so that few steps are enough
-        trust = trust * (2 + smoothness) / (2 * system.gram * data.weights.square() + smoothness)
-    stiffness = system.per_plane(smoothness)
-    problem = LeastSquares(
-        system,
-        data,
-        trust.mul,
-        lambda x: stiffness * laplacian(x),
-        preconditioner.inverse(0.0, stiffness),
-    )
-    rest = fit_flat(system, data, data.y).rest
-    readings = rest, system.forward(made_up, data), system.probe.expand_as(rest)
-    zero = torch.zeros_like(made_up)
-    return [made_up, *(problem.descend(Point(zero, y), _EFFORT).image for y in readings)]
+    system, data, (batch, groups) = fit.system, fit.data, fit.data.y.shape[:2]
+    white = torch.fft.rfft2(system.noise_images(1))
+    rough = roughness(system.shape, white.shape[2:], fit.noise)
+    made_up = torch.fft.irfft2(white * (rough + _KNEE).rsqrt(), system.shape)
+    made_up = made_up.repeat(1, groups, 1, 1).expand(batch, -1, -1, -1)
+    # The ratio of noise to detail, within limits: more would hide the fine bands.
+    smoothness = (fit.noise / fit.prior_error).clamp(LEAST_SHARE, 1)
+    # This evens out the rows, so that few steps are enough.
+    trust = data.rows.freedom * (2 + smoothness) / (2 * data.rows.gram + smoothness)
+    weight = system.per_plane(smoothness)
+    problem = LeastSquares(system, data, trust.mul, preconditioner, weight, smooth=True)
+    rest = fit_flat(system, data.flat, fit.y).rest
+    readings = rest, system.forward(made_up, data), data.rows.probe.expand_as(rest)
+    return [made_up, *(problem.reference(y, _STEPS, 0.0).image for y in readings)]
 
 
-def _band_energies(system: System, images: Sequence[Tensor]) -> list[Tensor]:
+def _band_energies(system: System, images: tuple[Tensor, ...]) -> list[Tensor]:
     """The mean square (B, G, bands) in each band, of each image mirrored at its border."""
     (height, width), x = system.shape, images[0]
     down, across = (

@@ -1,29 +1,26 @@
-"""Least squares with a penalty, solved for the image by preconditioned conjugate gradients."""
+"""Least squares with a quadratic penalty, solved for the image."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torch_turboamp._checks import can_read
-from torch_turboamp.solvers.problem.system import TINY, Data, System, total
+from torch_turboamp._conjugate_gradients import ConjugateGradients, Product
+from torch_turboamp.solvers._statistics import TINY, laplacian, total
+from torch_turboamp.solvers.problem import Data, Preconditioner, System
 
-# The share of the steps that a tempered operator needs.
+# A solve is finished at this share of its first residual: closer against slower.
+TOLERANCE = 1e-3
+# Warm starts of fewer steps than this zigzag, and the outer iteration then amplifies rounding.
+_LEAST_STEPS = 3
+# The residuals that conjugate gradients keep, at two images each: steadier against slower.
+_MEMORY = 8
+# Up to this many unknowns, a solve in double precision keeps them all, and so finishes exactly.
+_FINISHED_SIZE = 2048
+# The share of the steps that an operator with a left preconditioner needs.
 _PRECONDITIONED = 0.65
-# The factor on the steps of an image that may take longer.
-_LONGER = 4
-
-
-class Effort(NamedTuple):
-    """From ``least`` to ``most`` steps, until the gradient is ``by`` times a given scale."""
-
-    least: int
-    most: int
-    by: float = 0.0
-    enough: float = 0.01  # or this times the first
-    longer: Tensor | None = None  # (B, 1, 1, 1), the images that may take several times as many
 
 
 class Point(NamedTuple):
@@ -35,75 +32,92 @@ class Point(NamedTuple):
 
 @dataclass(frozen=True)
 class LeastSquares:
-    """J(x) = (y - A x) . trust(y - A x) + x . penalty(x), whose Hessian ``filter`` undoes."""
+    """J(x) = (y - A x) . trust(y - A x) + weight |x|^2, or if ``smooth``, weight |grad x|^2.
+
+    The weight is a number or (B, C, 1, 1). The gradient runs across frames too.
+    """
 
     system: System
     data: Data
     trust: Callable[[Tensor], Tensor]
-    penalty: Callable[[Tensor], Tensor]
-    filter: Callable[[Tensor], Tensor]
+    preconditioner: Preconditioner
+    weight: Tensor | float
+    smooth: bool = False
+    memory: int = _MEMORY
 
     def cost(self, a: Point, b: Point) -> Tensor:
         """J as a bilinear form between measured channels, (B, those of a, those of b)."""
-        pairs = (a.misfit, self.trust(b.misfit)), (a.image, self.penalty(b.image))
+        pairs = (a.misfit, self.trust(b.misfit)), (a.image, self._penalty(b.image))
         shapes = [(*point.misfit.shape[:2], -1) for point in (a, b)]
         first, second = (u.reshape(shapes[0]) @ v.reshape(shapes[1]).mT for u, v in pairs)
         return first + second
 
-    def along(self, point: Point, direction: Tensor, caution: Tensor) -> Point:
-        """A move by ``direction``, which ``caution`` from 0 to 1 cuts short if it is stiff."""
-        response, size = self.system.forward(direction, self.data), total(direction.square())
-        length = _ratio(size, size + total(response * self.trust(response)) * caution.amax(1, True))
-        return _moved(point, length, direction, response)
+    def towards(self, point: Point, aim: Point, caution: Tensor) -> Point:
+        """A move to ``aim``, which ``caution`` from 0 to 1 cuts short if the data are stiff."""
+        size, response = total((aim.image - point.image).square()), aim.misfit - point.misfit
+        length = (size + TINY) / (size + TINY + caution * total(response * self.trust(response)))
+        return Point(point.image.lerp(aim.image, length), point.misfit.addcmul(length, response))
 
     def best_multiple(self, image: Tensor, y: Tensor) -> Point:
         """The multiple of ``image`` with the least J."""
-        response = self.system.forward(image, self.data)
+        product = self._multiply(image)
+        assert product.response is not None
+        length = total(self.trust(product.response) * y) / product.curvature.clamp_min(TINY**0.5)
+        return Point(length * image, y - length * product.response)
+
+    def descend(
+        self,
+        point: Point,
+        steps: int,
+        tolerance: float = TOLERANCE,
+        small: Tensor | None = None,
+        limit: Tensor | None = None,
+    ) -> Point:
+        """A few steps from ``point``; see :meth:`ConjugateGradients.run`."""
+        gradient = self.system.adjoint(self.trust(point.misfit), self.data)
+        solver = self._solver(steps, tolerance)
+        limit = None if limit is None else limit * solver.steps // steps
+        move, response = solver.run(
+            self._multiply, gradient - self._penalty(point.image), small, limit
+        )
+        return Point(point.image + move, point.misfit - response)
+
+    def reference(self, y: Tensor, steps: int, tolerance: float = TOLERANCE) -> Point:
+        """A fit from zero that only serves for comparison, so that rounding in it does no harm."""
+        zero = y.new_zeros(len(y), y.shape[1] * self.system.planes, *self.system.shape)
+        return replace(self, memory=0).descend(Point(zero, y), steps, tolerance)
+
+    def minimise(self, y: Tensor, steps: int) -> Tensor:
+        """The image with the least J, and an implicit backward pass."""
+        b, solver = self.system.adjoint(self.trust(y), self.data), self._solver(steps, TOLERANCE)
+        if b.dtype == torch.float64 and (size := b[0].numel()) <= _FINISHED_SIZE:
+            solver = replace(solver, steps=size, memory=size)
+        return solver.solve(self._hessian, b)
+
+    def _solver(self, steps: int, tolerance: float) -> ConjugateGradients:
+        system, weight = self.system, self.weight
+        across = 2 * weight * (system.frames > 1)  # the mean curvature across frames
+        inverse = self.preconditioner.inverse(*((across, weight) if self.smooth else (weight, 0)))
+        steps = round(steps * _PRECONDITIONED) if system.maps.temper else steps
+        memory = 0 if system.is_stack else self.memory  # a stack has no room for it
+        return ConjugateGradients(
+            steps, tolerance, inverse, 3, TINY, memory, system.stop_early, _LEAST_STEPS
+        )
+
+    def _penalty(self, x: Tensor) -> Tensor:
+        if self.smooth:
+            dims = (-2, -1, 2) if self.system.frames > 1 else (-2, -1)
+            x = laplacian(self.system.by_frame(x), dims).flatten(1, 3)
+        return self.weight * x
+
+    def _hessian(self, x: Tensor) -> Tensor:
+        weighted = self.trust(self.system.forward(x, self.data))
+        return self.system.adjoint(weighted, self.data) + self._penalty(x)
+
+    def _multiply(self, x: Tensor) -> Product:
+        response, penalty = self.system.forward(x, self.data), self._penalty(x)
         weighted = self.trust(response)
-        curvature = total(weighted * response) + total(self.penalty(image) * image)
-        return _moved(Point(0 * image, y), _ratio(total(weighted * y), curvature), image, response)
-
-    def descend(self, point: Point, effort: Effort, scale: Tensor | None = None) -> Point:
-        """Conjugate gradients, until the gradient is small beside ``scale``, or beside the first.
-
-        Each image stops on its own, so none depends on its batch.
-        """
-        system, data = self.system, self.data
-        gradient = system.adjoint(self.trust(point.misfit), data) - self.penalty(point.image)
-        direction = self.filter(gradient)
-        energy = total(gradient * direction)
-        target = effort.enough**2 * energy
-        if scale is not None:
-            target = target + effort.by**2 * total(scale * self.filter(scale))
-        early = can_read(energy) and (energy.device.type == "cpu" or not system.fixed_length)
-        active = energy > TINY
-        most = round(effort.most * _PRECONDITIONED) if system.maps.temper else effort.most
-        last = most if effort.longer is None else _LONGER * most
-        for step in range(1, last + 1):
-            response, stiffness = system.forward(direction, data), self.penalty(direction)
-            weighted = self.trust(response)
-            length = active * _ratio(
-                energy, total(weighted * response) + total(stiffness * direction)
-            )
-            point = _moved(point, length, direction, response)
-            if step == last:
-                break
-            if step == most and effort.longer is not None:
-                active = active & effort.longer
-            gradient = gradient - length * (system.adjoint(weighted, data) + stiffness)
-            filtered, before = self.filter(gradient), energy
-            energy = total(gradient * filtered)
-            active = active & (energy > (TINY if step < effort.least else target + TINY))
-            if early and not active.any():
-                break
-            direction = torch.addcmul(filtered, active * _ratio(energy, before), direction)
-        return point
-
-
-def _moved(point: Point, length: Tensor, direction: Tensor, response: Tensor) -> Point:
-    image = torch.addcmul(point.image, length, direction)
-    return Point(image, torch.addcmul(point.misfit, length, response, value=-1))
-
-
-def _ratio(a: Tensor, b: Tensor) -> Tensor:
-    return torch.where(b > TINY, a, 0) / torch.where(b > TINY, b, 1)
+        curvature = total(weighted * response) + total(penalty * x)
+        return Product(
+            curvature, lambda: self.system.adjoint(weighted, self.data) + penalty, response
+        )

@@ -1,1 +1,5 @@
 """Likelihoods, and the estimators of their parameters."""
+
+from torch_turboamp.solvers.noise.estimators import Estimator, combine, from_held_out, from_spectrum
+from torch_turboamp.solvers.noise.image import from_aliased_image, from_smooth_fit
+from torch_turboamp.solvers.noise.likelihoods import Gaussian, Likelihood

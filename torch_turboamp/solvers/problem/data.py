@@ -1,95 +1,83 @@
-"""From the user's measurements to the solver's: unit scale, even noise, principal channels."""
+"""From the user's readings to the solver's: unit scale, even noise, principal channels."""
+
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torch_turboamp._tensors import cosine_basis, diagonal, identity, map_tensors, mix
-from torch_turboamp.solvers.problem.flat import fit_flat, nuisances
-from torch_turboamp.solvers.problem.system import (
-    FLOOR,
-    Data,
-    Spectrum,
-    System,
-    inner,
-    mean_square,
-)
+from torch_turboamp.solvers._statistics import FLOOR, LEAST_SHARE, MOST_NOISE, inner, mean_square
+from torch_turboamp.solvers.problem.flat import fit_flat, flat_tables
+from torch_turboamp.solvers.problem.route import Route
+from torch_turboamp.solvers.problem.system import Data, Flat, Rows, System
 
-# The most noise that is believed, over the image's mean square; more would overflow.
-_MOST_NOISE = 1e6
-# No reading is trusted beyond this share of the typical variance, which bounds the conditioning.
-_LEAST_NOISE = 1e-3
-# Channels weaker than this share of the total keep the axes that they started with.
-_WEAKEST_AXIS = 1e-4
+# Steps towards the principal channels: more find them better, and cost.
 _AXIS_STEPS = 3
 
 
-def normalise(system: System, y: Tensor, noise: Tensor | None, *, decorrelate: bool) -> Data:
-    """Set up measurements (B, G, M) with noise variances (B, G, 1) or (B, G, M)."""
-    readings, y, weights = y[:, :1], system.rotate(y), system.row_energy.rsqrt().view(1, 1, 1, 1)
-    if noise is not None:
-        noise = noise.mean(1, keepdim=True)
-        if noise.shape[2] > 1:
-            noise, evening = _even_out(noise)
-            evening = evening.repeat_interleave(system.parts, 2)
-            weights = weights * evening.unflatten(2, (system.regions, -1))
-        noise = noise[..., None] / system.parts
-    response, tables = system.flat_response * weights, nuisances(system, weights)
-    weights, response, tables, spectrum = map_tensors(
-        lambda x: x.expand(len(y), *x.shape[1:]),
-        (weights, response, tables, _spectrum(system, weights, tables.dual * response)),
+class Weighting(NamedTuple):
+    """Readings times their ``weights`` have noise of one ``variance``, in the user's units."""
+
+    variance: Tensor | None  # (B, 1, 1), or None to learn it
+    weights: Tensor | None = None  # (B, 1, M), or None if all are one
+
+
+def normalise(
+    system: System,
+    route: Route,
+    y: Tensor,
+    weighting: Weighting,
+    start: Tensor | None = None,
+    brightness: float = 1.0,
+) -> Data:
+    """Set up readings (B, G, M), for images whose root mean square is ``brightness``."""
+    weights = route.row_energy.rsqrt().view(1, 1, 1, 1)
+    if weighting.weights is not None:
+        weights = weights * system.per_row(weighting.weights)
+    flat = flat_tables(system, route, weights)
+    rows, flat = map_tensors(
+        lambda x: x.expand(len(y), *x.shape[1:]), (_rows(route, flat, weights), flat)
     )
+    # The peak goes first, so that no square overflows.
+    readings, y = y[:, :1], system.rotate(y)
     peak, heaviest = y.abs().amax((1, 2, 3), keepdim=True), weights.amax((2, 3), keepdim=True)
     divisor = torch.where(peak > 0, peak, 1)
     y = y / divisor * (weights / heaviest)
-
-    level, rest, _ = fit_flat(
-        system, Data(y, weights, None, y, y, y, response, tables, None, y, y), y, None
-    )
+    level, rest, _ = fit_flat(system, flat, y, None)
     contrast = mean_square(rest)
-    size = torch.where(peak > 0, mean_square(level) + contrast, 1).sqrt()
+    size = torch.where(peak > 0, mean_square(level) + contrast, 1).sqrt() / brightness
+    scale = size * heaviest * divisor
+
     rotation = identity(y.new_empty(y.shape[1], y.shape[1])).expand(len(y), -1, -1)
-    if decorrelate and y.shape[1] > 1:
+    if y.shape[1] > 1:
         rotation = _principal_axes((rest / size).flatten(2))
         y = mix(rotation.mT, y)
-    scale = size * heaviest * divisor
+    rotation, noise = system.per_plane_matrix(rotation), weighting.variance
     if noise is not None:
-        unit = scale * system.row_energy.sqrt()
-        noise = (noise / unit / unit).clamp_max(_MOST_NOISE)
-    rotation = system.per_plane_matrix(rotation)
+        unit = scale * route.row_energy.sqrt()
+        noise = (noise[..., None] / system.parts / unit / unit).clamp_max(MOST_NOISE)
     return Data(
-        y / size,
-        weights,
-        noise,
-        rotation,
-        (scale * (peak > 0))[:, 0],
-        rotation * scale[:, 0].where(peak[:, 0] > 0, 1),
-        response,
-        tables,
-        spectrum,
-        contrast / size.square() + FLOOR,
-        readings / divisor[:, 0],
+        y=y / size,
+        noise=noise,
+        start=None if start is None else mix(rotation.mT, system.from_operator(start) / scale),
+        rows=rows,
+        flat=flat,
+        contrast=contrast / size.square() + FLOOR,
+        readings=readings / divisor[:, 0],
+        rotation=rotation,
+        scale=(scale * (peak > 0))[:, 0],
+        basis=rotation * scale[:, 0].where(peak[:, 0] > 0, 1),
     )
 
 
-def _spectrum(system: System, weights: Tensor, leverage: Tensor) -> Spectrum | None:
-    """``leverage`` (B, P, R, m) is the part of each row that goes to the mean of each plane."""
-    if system.gram is None:
-        return None
-    leverage = leverage.sum(1, keepdim=True).clamp(0, 1)
-    free, gram = system.share * (1 - leverage.square()), system.gram * weights.square()
-    if system.even_rows and weights.shape[3] == 1:
-        free, gram = free.sum(3, keepdim=True), gram[..., :1]
-    return Spectrum(gram, torch.stack([free, free * gram, free * gram.square()], 3))
-
-
-def _even_out(variances: Tensor) -> tuple[Tensor, Tensor]:
-    """A typical variance, and the row weights that bring every measurement's noise to it."""
-    positive = variances > 0
-    count = positive.sum(2, keepdim=True)
-    logs = torch.where(positive, variances, 1).log().sum(2, keepdim=True)
-    typical = (logs / count.clamp_min(1)).exp()
-    weights = (variances / typical).clamp_min(_LEAST_NOISE).rsqrt()
-    return typical * (count > 0), torch.where(count > 0, weights, 1)
+def _rows(route: Route, flat: Flat, weights: Tensor) -> Rows:
+    leverage = (flat.dual * flat.response).sum(1, keepdim=True).clamp(0, 1)
+    free, gram = route.freedom * (1 - leverage.square()), route.gram * weights.square()
+    free = free if gram.shape[3] > 1 else free.sum(3, keepdim=True)
+    powers = torch.stack([free, free * gram, free * gram.square()], 3)
+    count = route.freedom.sum((2, 3), keepdim=True)
+    shared = route.freedom, count, route.probe, route.held, route.flat_readings
+    return Rows(weights, gram, powers, *shared)
 
 
 def _principal_axes(samples: Tensor) -> Tensor:
@@ -103,7 +91,7 @@ def _principal_axes(samples: Tensor) -> Tensor:
     covariance = covariance / (diagonal(covariance).sum(1)[:, None, None] + FLOOR)
     axes = cosine_basis(len(unit), unit).mT
     for _ in range(_AXIS_STEPS):
-        axes = _orthonormal_rows(axes @ (covariance + _WEAKEST_AXIS * unit))
+        axes = _orthonormal_rows(axes @ (covariance + LEAST_SHARE * unit))
     return axes.mT
 
 

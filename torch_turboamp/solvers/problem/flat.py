@@ -1,21 +1,17 @@
-"""The nuisances that have no prior: the mean of each plane, and an offset in the readings."""
+"""The unknowns that have no prior: the mean of each plane, and an offset in the readings."""
 
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torch_turboamp._tensors import cholesky, constant, diagonal, identity, invert_lower
-from torch_turboamp.solvers.problem.system import FLOOR, TINY, Data, Nuisances, System, inner
+from torch_turboamp._tensors import diagonal, identity, whitening
+from torch_turboamp.solvers._statistics import FLOOR, LEAST_SHARE, ROUNDING, TINY, inner, phase_in
+from torch_turboamp.solvers.problem.route import Route
+from torch_turboamp.solvers.problem.system import Data, Flat, System
 
-# A plane's mean counts as measured above this share of an average pattern's energy.
-_LEAST_RESPONSE = 1e-4
-# Where the data leave it open, planes get equal means. This is the weight of that preference.
-_EQUAL_PLANES = 1e-3
-# An offset differs from brightness only if flat images leave more than this share of it.
-_LEAST_LIFT = 1e-9
-# An offset that nobody announced is phased in between these squared numbers of standard errors.
-_EVIDENCE = (20.0, 40.0)
+# An offset that nobody announced is believed from this squared number of standard errors.
+EVIDENCE = 40.0
 
 
 class FlatFit(NamedTuple):
@@ -24,93 +20,83 @@ class FlatFit(NamedTuple):
     offset: Tensor  # (B, G, K)
 
 
-def nuisances(system: System, weights: Tensor) -> Nuisances:
+def flat_tables(system: System, route: Route, weights: Tensor) -> Flat:
     """The least-squares tables for rows of these weights, (B, 1, ...)."""
-    response = (system.flat_response * weights).transpose(1, 2)  # (B, R, P, m)
-    measured = inner(response, response) > _LEAST_RESPONSE * system.rows / system.planes
+    whole = route.flat_response * weights
+    response = whole.transpose(1, 2)  # (B, R, planes, m)
+    measured = inner(response, response) > LEAST_SHARE * system.rows / system.planes
     response = response * measured
     gram = response @ response.mT
+    # Where the data leave it open, planes get equal means.
     unit, size = identity(gram), diagonal(gram).mean(-1)[..., None, None]
-    seen = measured * measured.mT
-    apart = unit * measured - seen / measured.sum(2, keepdim=True).clamp_min(1)
-    factor = invert_lower(cholesky(gram + _EQUAL_PLANES * size * apart + unit * ~measured))
+    apart = unit * measured - measured * measured.mT / measured.sum(2, keepdim=True).clamp_min(1)
+    factor = whitening(gram + LEAST_SHARE * size * apart + unit * ~measured)
     dual = (factor.mT @ (factor @ response)).transpose(1, 2)
 
-    ones = identity(weights.new_empty(system.parts, system.parts)).repeat(
-        1, system.rows // system.parts
-    )
-    readings = system.to_readings(ones[None, :, None].expand(-1, -1, system.regions, -1))
-    offsets = system.rotate(readings) * weights * (system.share > 0)
-    level = inner(dual[:, None], offsets[:, :, None])
-    lift = offsets - (level * response.transpose(1, 2)[:, None]).sum(2)
-    distinct = _sum(lift.square()) > _LEAST_LIFT * _sum(offsets.square())
-    lift = lift * distinct[..., None, None]
-    energy = _sum(lift.square())[:, None] + TINY
-    return Nuisances(dual, offsets, lift, level, energy)
+    parts = identity(weights.new_empty(system.parts, system.parts))
+    ones = parts.repeat(1, 1, system.regions * system.rows // system.parts)
+    ones = system.rotate(system.to_readings(ones)) * weights * (route.freedom > 0)
+    level = inner(dual[:, None], ones[:, :, None])
+    lift = ones - (level * response.transpose(1, 2)[:, None]).sum(2)
+    # An offset differs from brightness only if flat images leave some of it.
+    energy = lift.square().sum((2, 3))
+    distinct = energy > ROUNDING * ones.square().sum((2, 3))
+    lift, energy = lift * distinct[..., None, None], (energy * distinct)[:, None] + TINY
+    return Flat(whole, dual, ones, lift, level, energy)
 
 
-def fit_flat(system: System, data: Data, residual: Tensor, offset: bool | None = False) -> FlatFit:
+def fit_offset(
+    overlap: Tensor, size: Tensor, whole: Tensor, freedom: Tensor | int, evidence: float | None
+) -> tuple[Tensor, Tensor]:
+    """The least-squares offset (B, G, K), and the belief in it from 0 to 1.
+
+    In some inner product, ``overlap`` is that of the residual with a unit offset, ``size`` that of
+    the offset with itself, and ``whole`` that of the residual with itself. The belief is full at
+    ``evidence`` squared standard errors, or always if that is None.
+    """
+    amount = overlap / size
+    if evidence is None:
+        return amount, torch.ones_like(amount)
+    explained = amount * overlap
+    left = (whole - explained).clamp_min(FLOOR * freedom)
+    return amount, phase_in(explained / left, evidence / freedom)
+
+
+def offset_in(system: System, flat: Flat, rest: Tensor, certain: bool) -> tuple[Tensor, Tensor]:
+    """:func:`fit_offset` on what flat planes leave, if that is independent from row to row."""
+    rest, freedom = rest.flatten(2), system.regions * (system.rows - 1) - 2
+    overlap = inner(rest[:, :, None], flat.lift.flatten(2)[:, None])[..., 0]
+    overlap = overlap if certain or freedom > 0 else 0 * overlap
+    evidence = None if certain else EVIDENCE
+    return fit_offset(overlap, flat.lift_energy, inner(rest, rest), max(1, freedom), evidence)
+
+
+def fit_flat(system: System, flat: Flat, residual: Tensor, offset: bool | None = False) -> FlatFit:
     """The flat planes, per region, that together best explain ``residual``; and its offset.
 
-    With ``offset=None`` one is fitted as far as it stands out from the rest, which is taken to be
-    independent from row to row.
+    With ``offset=None``, one is fitted as far as it is believed.
     """
-    tables = data.nuisances
-    level = inner(tables.dual[:, None], residual[:, :, None])  # (B, G, P, R, 1)
-    rest = _less(residual, level, data.response)
+    level = inner(flat.dual[:, None], residual[:, :, None])  # (B, G, planes, R, 1)
+    rest = less(residual, level, flat.response)
     if offset is False:
         amount = residual.new_zeros(*residual.shape[:2], system.parts)
     else:
-        amount, overlap = _offset_in(data, rest)
-        amount = amount if offset else amount * _belief(system, rest, amount * overlap)
-        rest = _less(rest, amount[..., None, None], tables.lift)
-        level = _less(level, amount[..., None, None, None], tables.lift_level)
-    return FlatFit(system.spread(level.flatten(1, 2)), rest, amount)
+        amount = torch.mul(*offset_in(system, flat, rest, bool(offset)))
+        rest, level = less(rest, amount, flat.lift), less(level, amount, flat.lift_level)
+    return FlatFit(system.per_pixel(level.flatten(1, 2)), rest, amount)
 
 
-def without_offset(
-    system: System, data: Data, residual: Tensor, offset: bool | None
-) -> tuple[Tensor, Tensor]:
-    """``residual`` less the offset that :func:`fit_flat` finds, and that offset."""
-    amount = fit_flat(system, data, residual, offset).offset
-    return _less(residual, amount[..., None, None], data.nuisances.ones), amount
+def first_fit(system: System, data: Data, offset: bool | None) -> FlatFit:
+    """The given start, if any, with the flat planes that it lacks; as a whole image."""
+    residual = data.y if data.start is None else system.residual(data.start, data)
+    level, rest, amount = fit_flat(system, data.flat, residual, offset)
+    image = level.expand(-1, -1, *system.shape)
+    return FlatFit(image.contiguous() if data.start is None else image + data.start, rest, amount)
 
 
-def shows_offset(system: System, data: Data, rest: Tensor) -> Tensor:
-    """(B,), whether ``rest`` holds an offset beyond doubt."""
-    return _belief(system, rest, torch.mul(*_offset_in(data, rest))).amax((1, 2)) >= 1
-
-
-def combined(amount: Tensor, table: Tensor) -> Tensor:
-    """The sums (B, G, ...) of ``table`` (B, K, ...) with the weights ``amount`` (B, G, K)."""
-    return (amount @ table.flatten(2)).unflatten(2, table.shape[2:])
-
-
-def _offset_in(data: Data, rest: Tensor) -> tuple[Tensor, Tensor]:
-    """The offset (B, G, K) in what flat planes leave, and the inner product that shows it."""
-    overlap = inner(rest.flatten(2)[:, :, None], data.nuisances.lift.flatten(2)[:, None])[..., 0]
-    return overlap / data.nuisances.lift_energy, overlap
-
-
-def _belief(system: System, rest: Tensor, explained: Tensor) -> Tensor:
-    """From 0 to 1, in an offset that has ``explained`` so much of the energy of ``rest``.
-
-    One of t standard errors explains the share t^2 / (t^2 + freedom).
-    """
-    rest, rows = rest.flatten(2), system.regions * system.rows
-    if (freedom := rows - system.regions - 2) < 1:
-        return torch.zeros_like(explained)
-    low, high = (evidence / (evidence + freedom) for evidence in _EVIDENCE)
-    start, energy = constant(-low / (high - low), rest), inner(rest, rest) + FLOOR * rows
-    return torch.addcdiv(start, explained, energy, value=1 / (high - low)).clamp(0, 1)
-
-
-def _less(x: Tensor, amounts: Tensor, table: Tensor) -> Tensor:
+def less(x: Tensor, amounts: Tensor, table: Tensor) -> Tensor:
     """``x`` (B, G, ...) less ``amounts`` (B, G, n, ...) of the entries of ``table`` (B, n, ...)."""
+    amounts = amounts.view(*amounts.shape, *[1] * (x.ndim + 1 - amounts.ndim))
     for amount, entry in zip(amounts.unbind(2), table.split(1, 1), strict=True):
         x = torch.addcmul(x, amount, entry, value=-1)
     return x
-
-
-def _sum(x: Tensor) -> Tensor:
-    return x.sum((2, 3))

@@ -1,14 +1,14 @@
 """A denoiser as one solve uses it: with the pixels' bounds, and without a smooth phase."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import torch
 from torch import Tensor
 
 from torch_turboamp._tensors import mix
 from torch_turboamp.denoisers import Denoiser, Estimate, Noise, Posterior
-from torch_turboamp.solvers.problem.system import FLOOR, Data, System, mean_square, ramp
+from torch_turboamp.solvers._statistics import FLOOR, mean_square, phase_in
+from torch_turboamp.solvers.problem.system import Data, System
 
 Bounds = tuple[Tensor | None, Tensor | None]
 
@@ -16,7 +16,7 @@ Bounds = tuple[Tensor | None, Tensor | None]
 # at the least. Fewer suit a smooth phase better, and follow a rapid one less well.
 _PHASE_POINTS, _LEAST_PHASE_SPACING = 48, 1.5
 # A phase that turns too fast for them cancels. It is used once this share of the energy survives.
-_COHERENCE = (0.1, 0.3)
+_COHERENCE = 0.25
 
 
 @dataclass(frozen=True)
@@ -29,19 +29,19 @@ class Prior:
 
     system: System
     denoiser: Denoiser
-    plan: Any
+    plan: object
     bounds: Bounds | None
 
-    def start(self, noisy: Tensor, noise: Noise) -> Any:
+    def start(self, noisy: Tensor, noise: Noise) -> object:
         return self.denoiser.start(self.plan, *self._without_phase(noisy, noise)[:2])
 
-    def restart(self, noisy: Tensor, noise: Noise, state: Any) -> Any:
+    def restart(self, noisy: Tensor, noise: Noise, state: object) -> object:
         return self.denoiser.restart(self.plan, *self._without_phase(noisy, noise)[:2], state)
 
-    def posterior(self, noisy: Tensor, noise: Noise, state: Any) -> Posterior:
+    def posterior(self, noisy: Tensor, noise: Noise, state: object) -> Posterior:
         return self.denoiser.posterior(self.plan, *self._without_phase(noisy, noise)[:2], state)
 
-    def step(self, noisy: Tensor, noise: Noise, state: Any) -> Estimate:
+    def step(self, noisy: Tensor, noise: Noise, state: object) -> Estimate:
         """image = phase denoiser(noisy / phase), where the phase has unit magnitude."""
         noisy, noise, phase = self._without_phase(noisy, noise)
         estimate = self.denoiser.step(self.plan, noisy, noise, state)
@@ -59,7 +59,7 @@ class Prior:
 
     def _without_phase(self, noisy: Tensor, noise: Noise) -> tuple[Tensor, Noise, Tensor | None]:
         noise = noise._replace(stack=self.system.stack(noisy.shape[1]))
-        if not self.system.operator.complex_image:
+        if not self.system.complex_image:
             return noisy, noise, None
         phase = _smooth_phase(noisy if noise.estimate is None else noise.estimate)
         if noise.estimate is not None:
@@ -71,7 +71,7 @@ def _smooth_phase(image: Tensor) -> Tensor:
     """The cosine and sine of the phase of a blurred ``image``, laid out like it."""
     down, across = (_bells(side, image) for side in image.shape[2:])
     blurred = down.mT @ (down @ image @ across.mT) @ across
-    coherent = ramp(mean_square(blurred) / (mean_square(image) + FLOOR), _COHERENCE)
+    coherent = phase_in(mean_square(blurred) / (mean_square(image) + FLOOR), _COHERENCE)
     real, imaginary = (coherent * blurred).unflatten(1, (-1, 2)).unbind(2)
     real = real + (1 - coherent) + FLOOR**0.5
     size = (real.square() + imaginary.square() + FLOOR**2).rsqrt()

@@ -1,287 +1,238 @@
-"""The iteration for operators whose aliasing is structured.
+"""Plug-and-play Douglas-Rachford splitting with annealing, for structured aliasing.
 
 Variable-density Fourier sampling, ordered Hadamard patterns, masks and blurs leave an error that
-is not noise, and that the residual does not show. Their iteration is Douglas-Rachford splitting,
-which is VAMP with both Onsager coefficients held at one half and is stable on any operator. The
-denoiser's strength follows a schedule instead of being measured. While it falls, the noise is
-learned.
+is not noise, and that the residual does not show. This iteration is VAMP with both Onsager
+coefficients held at one half, and is stable on any operator. The denoiser's strength follows a
+schedule instead of being measured. While it falls, the noise is learned.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torch_turboamp._tensors import choose
 from torch_turboamp.denoisers import Noise
-from torch_turboamp.solvers._base import Recovery, covariance
-from torch_turboamp.solvers._loop import RUNNING, Run
+from torch_turboamp.solvers._loop import Run, State
+from torch_turboamp.solvers._statistics import FLOOR, LEAST_RIDGE, mean_square, phase_in
 from torch_turboamp.solvers._status import Status
-from torch_turboamp.solvers.diagnostics import mismatch as _verdict
-from torch_turboamp.solvers.diagnostics.ambiguity import (
-    doubt_few,
-    doubt_texture,
-    settle_noise,
-    shrink_to_linear,
-    with_error_floor,
-)
-from torch_turboamp.solvers.diagnostics.error import predict_error, predict_stack_error
-from torch_turboamp.solvers.linear.iterative import NO_NOISE, Fit, Fitter, ridge_of
-from torch_turboamp.solvers.linear.least_squares import Point
-from torch_turboamp.solvers.linear.smooth import Smoother, mean_squared_gradient
-from torch_turboamp.solvers.noise import estimators as _noise
-from torch_turboamp.solvers.problem.flat import combined
-from torch_turboamp.solvers.problem.prior import Prior
-from torch_turboamp.solvers.problem.system import FLOOR, Data, System, mean_square, ramp
-from torch_turboamp.solvers.schemes import schedule as _schedule
-from torch_turboamp.solvers.schemes.grain import settle_grain
+from torch_turboamp.solvers.diagnostics.record import Fit
+from torch_turboamp.solvers.linear import NO_NOISE, Smoother, Solved, Start
+from torch_turboamp.solvers.noise import Estimator, from_smooth_fit
+from torch_turboamp.solvers.problem import Data, Prior, less
+from torch_turboamp.solvers.schemes.schedule import Schedule
+from torch_turboamp.solvers.schemes.scheme import SLOWING, Settings, Stage
 
-# Both speed up the filling of gaps. They can make the image oscillate, so they fall by this
-# factor as the cosine between two steps falls through this range.
-_RELAXATION, _MOMENTUM = 0.6, 0.5
-_SLOWING, _ALIGNED = 0.7, (0.2, 0.6)
+# Both speed up the filling of gaps. They can make the image oscillate, so their acceleration is
+# cut unless the cosine between two steps is above the last number.
+RELAXATION, _MOMENTUM, _ALIGNED = 0.6, 0.5, 0.6
 # Rows stay out while the noise falls by this factor a step, and still matters.
 _STILL_FALLING = 0.98
 # Learned noise starts at this multiple of the detail, since too little is unstable.
 _FIRST_NOISE = 0.3
-# No sound denoiser removes this many times the variance that it was told, and the image's detail.
+# No sound denoiser removes this many times the variance that it was given, and the image's detail.
 _MOST_REMOVED = 10.0
-# What a later stage commonly leaves of the error, which nothing here can measure.
-_REFINED_ERROR = 0.85
+
+# The last rounds of a later stage: from its denoiser, its state, its noise and its count of rounds.
+Finish = Callable[[Prior, "State[Annealed]", Noise, int, Run], Tensor]
 
 
 class Annealed(NamedTuple):
-    """The state after a linear step. Statistics are (B, 1, 1, 1) unless marked."""
+    """The variables after a linear step. Statistics are (B, 1, 1, 1) unless marked."""
 
-    data: Data  # less the first offset
-    first_offset: Tensor  # (B, G, K)
-    fit: Fit
-    stride: Tensor  # (B, C, H, W), the image less that of one step before
-    change: Tensor  # the mean square of the stride
-    sound: Tensor  # (B, C, H, W), the image that the denoiser has moved least so far
+    image: Tensor  # (B, C, H, W), the extrinsic mean plus the correction
+    solved: Solved
+    offset: Tensor  # (B, G, K)
+    stride: Tensor  # the image less that of one step before
+    clipped: Tensor | None  # what the bounds cut off, which the denoiser is spared
+    calmest: Tensor  # the image that the denoiser has moved least so far
     least_move: Tensor  # the mean square of that move
-    held_misfit: Tensor  # that of the fit when rows were last held out
+    change: Tensor  # the mean square of the stride
+    held_misfit: Tensor  # the misfit when rows were last held out
     detail: Tensor  # (B, G, 1, 1), the start's mean squared gradient
-    variance: Tensor  # (B, G, 1, 1), that the denoiser is told
+    variance: Tensor  # (B, G, 1, 1), that the denoiser is given
     noise: Tensor  # the variance of the measurement noise
-    calm_noise: Tensor  # the same, as the image's calmest parts show it
+    image_noise: Tensor  # the same, as the start's calmest parts show it
     acceleration: Tensor  # the share of relaxation and momentum that is used
-    learning: Tensor  # (B,), whether the noise is still falling
-    age: Tensor  # (B,), steps of the schedule
-    iterations: Tensor  # (B,)
-    status: Tensor  # (B,)
-    beyond: Tensor  # (B, C, H, W), what the bounds cut off, which the denoiser is spared
-    prior: Any = ()  # the denoiser's state
-
-    @property
-    def image(self) -> Tensor:
-        return self.fit.image
-
-    @property
-    def offset(self) -> Tensor:
-        return self.fit.offset
+    learning: Tensor  # whether the noise is still falling
+    age: Tensor  # steps of the schedule
 
 
 @dataclass(frozen=True)
-class Annealing:
-    system: System
-    prior: Prior
-    strength: Tensor
-    tolerance: float
-    offset: bool | None
-    schedule: _schedule.Schedule
-    longest: int  # the most steps for which rows are held out
-    fitter: Fitter
-    refining: bool = False
+class DouglasRachford(Settings):
+    """Attributes:
+    trust: from 0 to 1, in the ``estimator`` against the noise that the start shows.
+    holds: the most steps for which rows are held out.
+    averages: whether the result is the mean of the last two images.
+    """
 
-    @staticmethod
-    def make(
-        system: System, prior: Prior, settings: tuple[Tensor, float, bool | None], limit: int
-    ) -> "Annealing":
-        """The scheme for ``limit`` steps at most, a third of which are left for settling."""
-        schedule, longest = _schedule.opening(system), limit * 2 // 3
-        schedule = schedule._replace(steps=min(schedule.steps, longest))
-        return Annealing(system, prior, *settings, schedule, longest, Fitter(system, longest > 0))
+    smoother: Smoother
+    estimator: Estimator
+    trust: Tensor
+    schedule: Schedule
+    holds: int
+    averages: bool
+    bounded: bool
 
     def start(self, data: Data) -> Annealed:
-        system = self.system
-        smoother = Smoother(system, self.fitter.preconditioner, 1 - self.fitter.held)
-        data, image, misfit, offset = smoother.start(data, self.offset)
-        reference, calm = smoother.fit_alike(data, system.probe).image, data.noise
-        if calm is None:
-            calm = _noise.from_smooth_fit(image, reference, system.rows * system.regions)
-        image, misfit = smoother.calm_down(data, Point(image, misfit), calm, reference)
-        detail, noise = mean_squared_gradient(system, image), calm
-        if data.noise is None:
-            noise = calm.lerp(calm + _FIRST_NOISE * detail.mean(1, keepdim=True), self.fitter.trust)
-        count = torch.zeros(len(image), dtype=torch.int64, device=image.device)
-        zero = torch.zeros_like(image)
-        images = Fit(image, zero, misfit, offset), zero, 0 * noise, image
-        least_move = torch.full_like(noise, torch.inf)
-        sizes = detail, detail, noise, calm, torch.ones_like(noise)
-        tracking = count > 0, count, count, count + RUNNING
-        state = Annealed(data, offset, *images, least_move, misfit, *sizes, *tracking, zero)
-        return self._linear_step(state, image)
+        system, smoother, noise = self.system, self.smoother, data.noise
+        fit, offset = smoother.start(data, self.offset)
+        reference = smoother.fit_alike(data, data.rows.probe).image
+        if noise is None:
+            noise = from_smooth_fit(fit.image, reference, system.rows * system.regions)
+        image, misfit = smoother.calm_down(data, fit, noise, reference)
+        detail, seen, zero = system.detail(image), noise, torch.zeros_like(image)
+        if self.learns_noise:
+            noise = noise + self.trust * _FIRST_NOISE * detail.mean(1, keepdim=True)
+        none = torch.zeros_like(noise)
+        clipped = zero if self.bounded else None
+        images = image, Solved(zero, misfit), offset, zero, clipped, image, none + torch.inf, none
+        v = Annealed(*images, misfit, detail, detail, noise, seen, none + 1, none > 0, none)
+        return self._linear_step(data, v, image)
 
-    def refine(self, state: Annealed, prior: Prior, steps: int) -> tuple["Annealing", Annealed]:
-        """Go on with another denoiser, and with the noise that has been learned."""
-        schedule = _schedule.refining(self.system)._replace(steps=steps - 1)
-        scheme = replace(self, prior=prior, tolerance=0.0, schedule=schedule, refining=True)
-        zero, age, acceleration = (
-            0 * state.image,
-            0 * state.age,
-            torch.ones_like(state.acceleration),
-        )
-        state = state._replace(
-            fit=state.fit._replace(correction=zero),
-            stride=zero,
-            beyond=zero,
-            age=age,
-            acceleration=acceleration,
-        )
-        return scheme, scheme._linear_step(state, state.image)
+    def later(
+        self, schedule: Schedule, finish: Finish | None, rounds: int, run: Run
+    ) -> Stage[Annealed]:
+        """With the noise as it has been learned, and one fall over all ``rounds``."""
+        steps = min(schedule.steps, run.iterations or schedule.steps)
+        schedule = schedule._replace(steps=rounds * steps - 1)
+        scheme = replace(self, tolerance=0.0, learns_noise=False, schedule=schedule, holds=0)
 
-    def rounds(self, asked: int) -> tuple[int, int]:
-        """The rounds of a later stage, and the steps of each. A stack's matches cost more."""
-        count = asked if _schedule.stacked_frames(self.system) else 2 * asked
-        return count, _schedule.refining(self.system).steps
+        def resume(state: "State[Annealed]") -> Annealed:
+            v = state.variables
+            zero, none = torch.zeros_like(v.image), torch.zeros_like(v.age)
+            solved = Solved(zero, v.solved.misfit)
+            v = v._replace(
+                solved=solved,
+                clipped=zero if self.bounded else None,
+                age=none,
+                acceleration=none + 1,
+            )
+            return scheme._linear_step(state.data, v, v.image)
 
-    def refined(self, state: Annealed, rounds: int, run: Run) -> Tensor:
-        """The image that a later stage ends with."""
-        if self.system.gram is None or _schedule.stacked_frames(self.system):
-            return state.image
-        return settle_grain(self.prior, state, self.denoiser_input(state)[1], rounds, run)
+        def result(
+            prior: Prior, before: "State[Annealed]", after: "State[Annealed]", run: Run
+        ) -> tuple[Tensor, float]:
+            """Nothing here can measure what the stage has gained."""
+            if finish is None:
+                return after.variables.image, 1.0
+            return finish(prior, after, scheme.denoiser_input(after)[1], rounds, run), 1.0
 
-    def denoiser_input(self, state: Annealed) -> tuple[Tensor, Noise]:
-        diagonal = torch.diag_embed(self.system.per_plane(state.variance).flatten(1))
-        image = state.image
-        noisy = image + state.fit.correction
-        noisy = noisy - state.beyond if self.prior.bounds else noisy
-        return noisy, Noise(diagonal, None, state.data.basis, False, image)
+        return Stage(scheme, rounds, steps, resume, result)
 
-    def step(self, state: Annealed) -> Annealed:
-        """free  = denoiser(image + correction - beyond, variance) + beyond
-        move  = clip(free) - image,  beyond = free - clip(free)
+    def denoiser_input(self, state: State[Annealed]) -> tuple[Tensor, Noise]:
+        v = state.variables
+        covariance = torch.diag_embed(self.system.per_plane(v.variance).flatten(1))
+        noisy = v.image + v.solved.correction
+        noisy = noisy if v.clipped is None else noisy - v.clipped
+        return noisy, Noise(covariance, None, state.data.basis, False, v.image)
+
+    def step(self, prior: Prior, state: State[Annealed]) -> State[Annealed]:
+        """free      = denoiser(image + correction - clipped, variance) + clipped
+        move      = clip(free) - image,  clipped = free - clip(free)
         extrinsic = extrinsic + move + acceleration (relaxation move + momentum stride)
         """
+        data, v, steps = state.data, state.variables, self.schedule.steps
         noisy, noise = self.denoiser_input(state)
-        estimate, image = self.prior.step(noisy, noise, state.prior), state.image
-        target, beyond = estimate.image, state.beyond
-        if self.prior.bounds:
-            target = self.prior.clip(free := target + beyond, state.data)
-            beyond = free - target
-        move = target - image
-        size, steps = mean_square(move), self.schedule.steps
+        estimate = prior.step(noisy, noise, state.prior)
+        target, clipped = estimate.image, v.clipped
+        if clipped is not None:
+            target = prior.clip(free := target + clipped, data)
+            clipped = free - target
+        move = target - v.image
+        size = mean_square(move)
+        extrinsic = (v.image - v.solved.correction).addcmul(1 + RELAXATION * v.acceleration, move)
         # The jump when the held-out rows return is not one to go on with.
-        momentum = _MOMENTUM * state.acceleration * (state.age != steps).view_as(size)
-        extrinsic = torch.addcmul(
-            image - state.fit.correction, 1 + _RELAXATION * state.acceleration, move
+        extrinsic = extrinsic.addcmul(v.acceleration * (v.age != steps), v.stride, value=_MOMENTUM)
+        waits = (
+            v.learning & (v.age == steps - 1) & (state.iterations < self.holds - 1).view_as(size)
         )
-        extrinsic = torch.addcmul(extrinsic, momentum, state.stride)
-        waiting = state.learning & (state.age == steps - 1) & (state.iterations + 1 < self.longest)
-        advanced = state._replace(
-            sound=choose((size < state.least_move).flatten(), image, state.sound),
-            least_move=torch.minimum(state.least_move, size),
-            beyond=beyond,
-            age=state.age + ~waiting,
-            iterations=state.iterations + 1,
-            prior=estimate.state,
+        new = v._replace(
+            calmest=choose((size < v.least_move).flatten(), v.image, v.calmest),
+            least_move=v.least_move.minimum(size),
+            clipped=clipped,
+            age=v.age + ~waits,
         )
-        return self._with_status(
-            state, self._linear_step(advanced, extrinsic), noisy - estimate.image
-        )
+        new = self._linear_step(data, new, extrinsic)
 
-    def finish(self, state: Annealed, run: Run) -> Recovery:
-        system, fitter, fit, noise = self.system, self.fitter, state.fit, state.noise
-        data, ridge = state.data, ridge_of(noise, state.variance)
-        data = data._replace(
-            y=data.y - combined(fit.offset - state.first_offset, data.nuisances.ones)
-        )
-        image, error = fit.image + fitter.polish(data, fit, noise, state.variance), state.detail
-        if stack := _schedule.stacked_frames(system):  # two positions of its prior's cubes beat one
-            image = image.add(state.stride, alpha=-1 / 2)
-            error = predict_stack_error(system, fit.correction)
-        image = shrink_to_linear(system, data, data.y, image, noise, white=False)
-        if run.details and not stack:
-            error = predict_error(system, data, image, noise, state.detail, fitter.preconditioner)
-        found = Recovery.of(state, image, covariance(system, error, fit.correction), noise)
-        identified = fitter.identifies_noise(data, ridge)
-        if system.gram is not None:
-            found = settle_noise(system, data, data.y, found, identified, state.detail)
-        elif data.noise is None:
-            found = doubt_texture(system, data, found, ~fitter.is_exact(ridge))
-        found = doubt_few(system, data, found)
-        if run.details:
-            found = with_error_floor(system, data, found, identified)
-        if not run.checks:
-            return found
-        standardised = fitter.standardised(
-            data, fit, ridge, state.variance, self.prior.bounds and state.beyond
-        )
-        rows = _verdict.Fitted(fit.misfit, standardised, fitter.held, state.held_misfit)
-        return _verdict.of_fit(system, data, found, rows, fitter.trust >= 1)
-
-    def error_ratio(self, before: Annealed, after: Annealed) -> Tensor:
-        """What a later stage leaves of the error."""
-        return torch.full_like(after.noise, _REFINED_ERROR)
-
-    def _with_status(self, state: Annealed, advanced: Annealed, removed: Tensor) -> Annealed:
-        """An image has settled when it changes little; the bar for another step rises with age."""
-        variance, steps = state.variance.mean(1, keepdim=True), self.schedule.steps
-        age = state.age.view_as(variance).to(variance.dtype) / max(1, steps)
-        change, overlap = advanced.change, (state.stride * advanced.stride).mean((1, 2, 3), True)
-        cosine = overlap * (change + FLOOR).rsqrt() * (state.change + FLOOR).rsqrt()
-        slowed = state.acceleration * (_SLOWING + (1 - _SLOWING) * ramp(cosine, _ALIGNED))
-        acceleration = torch.where(age > 1, slowed, state.acceleration)
-        settled = (change < self.tolerance * self.schedule.settled * age.square() * variance) & (
-            age > 1
-        )
-        status = torch.where(settled.flatten(), int(Status.CONVERGED), RUNNING)
+        # After the fall, the bar for another step rises with age.
+        age, variance = v.age / max(1, steps), v.variance.mean(1, keepdim=True)
+        settled = new.change < self.tolerance * self.schedule.settled * age.square() * variance
+        overlap = (v.stride * new.stride).mean((1, 2, 3), keepdim=True)
+        cosine = overlap * (new.change + FLOOR).rsqrt() * (v.change + FLOOR).rsqrt()
+        slowed = v.acceleration * (SLOWING + (1 - SLOWING) * phase_in(cosine, _ALIGNED))
+        new = new._replace(acceleration=torch.where(age > 1, slowed, v.acceleration))
         # Comparisons with NaN are false, so that counts as a failure too.
-        bound = _MOST_REMOVED * (variance + state.detail.mean(1, keepdim=True))
-        sound = (mean_square(removed) < bound) & (change < torch.inf)
-        zero = removed.new_zeros(()).expand_as(removed)
-        failed = state._replace(
-            fit=state.fit._replace(image=state.sound, correction=zero),
-            stride=zero,
-            status=torch.full_like(status, int(Status.DIVERGED)),
-        )
-        return choose(
-            sound.flatten(), advanced._replace(acceleration=acceleration, status=status), failed
-        )
+        bound = _MOST_REMOVED * (variance + v.detail.mean(1, keepdim=True))
+        kept = (mean_square(noisy - estimate.image) < bound) & (new.change < torch.inf)
+        return state.advanced(new, estimate.state, (settled & (age > 1)).flatten(), kept.flatten())
 
-    def _linear_step(self, state: Annealed, extrinsic: Tensor) -> Annealed:
-        """variance   = strength (the schedule's) + grain (mean(correction^2) / ratio - noise)
-        fit        = the fitter's step from the extrinsic, with the ridge noise / variance
-        noise      = sqrt(noise * the noise that this step tells)
+    def finish(self, state: State[Annealed]) -> Fit:
+        """Data that are known to be exact are fitted as fully as their noise allows."""
+        linear, v, solved = self.linear, state.variables, state.variables.solved
+        data, ridge = _less_offset(state.data, v.offset), _ridge(v.noise, v.variance)
+        image = v.image.add(v.stride, alpha=-1 / 2) if self.averages else v.image
+        image = choose(state.status == int(Status.DIVERGED), v.calmest, image)
+        exact = (ridge < linear.exact_ridge).all(1, keepdim=True)
+        exact = exact & (self.trust >= 1) if self.learns_noise else exact
+        if self.system.may_look(exact) and exact.any():
+            least = (v.noise - 2 * FLOOR).clamp_min(0) / v.variance  # less what learning has added
+            image = image + linear.invert(data, exact * self.system.residual(image, data), least)
+
+        finished = ridge.clamp_min(linear.finished_ridge)
+        force = solved.misfit / finished
+        if v.clipped is not None:  # that of the bounds would gather in a few strong rows
+            force = force - linear.dual(data, self.system.forward(v.clipped, data), finished)
+        standardised = force * ((finished + data.rows.gram) / v.variance).sqrt()
+        variances = ridge, v.detail, v.detail, v.noise, self.trust.expand_as(v.noise)
+        rows = v.held_misfit, solved.misfit, standardised
+        images = image, solved.correction
+        return Fit(linear, state.data, *images, *variances, v.offset, *rows, state.status)
+
+    def _linear_step(self, data: Data, v: Annealed, extrinsic: Tensor) -> Annealed:
+        """variance = strength (the schedule's) + grain (mean(correction^2) / ratio - noise)
+        image    = extrinsic + the correction under the ridge noise / variance
+        noise    = sqrt(noise * the noise that this step shows)
         """
-        age = state.age.view(-1, 1, 1, 1)
-        variance = self.schedule.variance(age, state.detail, state.noise) * self.strength
-        if self.schedule.grain:
-            measured = min(1, self.system.ratio)
-            unexplained = (mean_square(state.fit.correction) / measured - state.noise).clamp_min(0)
-            variance = variance + self.schedule.grain * unexplained
-        holding = (age < self.schedule.steps) & (not self.refining)
-        fit, estimate = self.fitter.step(
-            state.data, state.fit, extrinsic, ridge_of(state.noise, variance), holding
+        system, schedule, noise, held = self.system, self.schedule, v.noise, data.rows.held
+        variance = schedule.variance(v.age, v.detail, noise) * self.strength
+        if schedule.grain:
+            unexplained = mean_square(v.solved.correction) / min(1, system.ratio) - noise
+            variance = variance + schedule.grain * unexplained.clamp_min(0)
+        holding = v.age < min(schedule.steps, self.holds)
+        weights = None if held is None else 1 - held.sign() * holding
+        data = data if system.can_skip(v.offset) else _less_offset(data, v.offset)
+        start = Start(v.solved, v.image, extrinsic, v.offset)
+        solved = self.linear.solve(
+            data, system.residual(extrinsic, data), weights, _ridge(noise, variance), start
         )
-        noise = state.noise
-        if state.data.noise is None and not self.refining:
-            estimate = estimate.maximum(
-                self.schedule.least_noise * state.detail.mean(1, keepdim=True)
-            )
-            estimate = state.calm_noise.lerp(estimate, self.fitter.trust)
-            halfway = (noise + FLOOR).sqrt() * (estimate + FLOOR).sqrt()
-            noise = torch.where(holding | (self.system.gram is not None), halfway, noise)
+        if self.learns_noise:
+            shown = self.estimator(system, data, extrinsic, solved).variance
+            shown = shown.maximum(schedule.least_noise * v.detail.mean(1, keepdim=True))
+            shown = v.image_noise.lerp(shown, self.trust)
+            halfway = (noise + FLOOR).sqrt() * (shown + FLOOR).sqrt()
+            noise = halfway if held is None else torch.where(holding, halfway, noise)
         matters = noise > NO_NOISE * variance.mean(1, keepdim=True)
-        stride = fit.image - state.image
-        return state._replace(
-            fit=fit,
+        image = extrinsic + solved.correction
+        stride = image - v.image
+        return v._replace(
+            image=image,
+            solved=solved._replace(moments=None, drift=None),
+            offset=v.offset if solved.drift is None else v.offset + solved.drift,
             stride=stride,
             change=mean_square(stride),
-            held_misfit=torch.where(holding, fit.misfit, state.held_misfit),
+            held_misfit=torch.where(holding, solved.misfit, v.held_misfit),
             variance=variance,
             noise=noise,
-            learning=((noise < _STILL_FALLING * state.noise) & matters).flatten(),
+            learning=(noise < _STILL_FALLING * v.noise) & matters,
         )
+
+
+def _ridge(noise: Tensor, variance: Tensor) -> Tensor:
+    return (noise / variance).clamp_min(LEAST_RIDGE)
+
+
+def _less_offset(data: Data, offset: Tensor) -> Data:
+    return data._replace(y=less(data.y, offset, data.flat.ones))

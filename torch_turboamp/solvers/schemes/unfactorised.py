@@ -11,10 +11,11 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torch_turboamp.solvers.noise import estimators as _noise
-from torch_turboamp.solvers.problem.flat import fit_flat
-from torch_turboamp.solvers.problem.system import FLOOR, inner, total
-from torch_turboamp.solvers.schemes.vamp import LEAST_ERROR, MessagePassing, Messages, Move
+from torch_turboamp.solvers._loop import State
+from torch_turboamp.solvers._statistics import FLOOR, centred, inner, total
+from torch_turboamp.solvers.noise import combine
+from torch_turboamp.solvers.problem import Data, Prior, fit_flat
+from torch_turboamp.solvers.schemes.vamp import LEAST_ERROR, MessagePassing, Messages
 
 # A step leaves more to the later ones than VAMP's does, so its size counts this many times, over
 # the share of the image that is unmeasured. More costs iterations, and gains little.
@@ -25,42 +26,39 @@ _PERSISTENCE = 2.0
 class Unfactorised(MessagePassing):
     """Its ``residual`` carries the Onsager term, and so measures the denoiser's next input."""
 
-    def step(self, state: Messages) -> Messages:
-        """extrinsic    = extrinsic + damping (message - extrinsic)
-        blend    = extrinsic + share (noisy - extrinsic)
-        residual = y - offset - A (blend + level) + residual share / ratio
+    def step(self, prior: Prior, state: State[Messages]) -> State[Messages]:
+        """extrinsic = extrinsic + damping (message - extrinsic)
+        lead      = share (noisy - extrinsic)
+        residual  = y - offset - A (extrinsic + lead + level) + residual share / ratio
 
         The level takes out the response to a flat image, and with it the mean of 0/1 patterns.
         """
-        system, data, share = self.system, state.data, state.share
-        noisy, message, learned = self._denoise(state)
-        extrinsic = state.extrinsic.lerp(message, self.damping)
-        lead = _centred(noisy - extrinsic) * system.per_plane(share)
+        system, data, v = self.system, state.data, state.variables
+        noisy, message, learned = self._denoise(prior, state)
+        extrinsic = v.extrinsic.lerp(message, self.damping)
+        lead = centred(noisy - extrinsic) * system.per_plane(v.share)
         residual = system.residual(extrinsic + lead, data)
-        residual = residual.addcmul(share, state.residual, value=1 / self.system.ratio)
-        level, residual, offset = fit_flat(system, data, residual, self.offset)
+        residual = residual.addcmul(v.share, v.residual, value=1 / system.ratio)
+        level, residual, offset = fit_flat(system, data.flat, residual, self.offset)
         before, after, size = (
-            total(inner(z, z)).flatten()
-            for z in (state.residual, residual, residual - state.residual)
+            total(inner(z, z)).flatten() for z in (v.residual, residual, residual - v.residual)
         )
-        growth = after / (before + FLOOR * system.rows)
-        moved = state._replace(
-            extrinsic=extrinsic + level, residual=residual, offset=offset, prior=learned
+        moved = v._replace(extrinsic=extrinsic + level, residual=residual, offset=offset)
+        move, growth = (
+            size * (_PERSISTENCE / (1 - system.ratio)),
+            after / (before + FLOOR * system.rows),
         )
-        move = Move(size * (_PERSISTENCE / (1 - self.system.ratio)), growth)
-        return self._with_status(state, self._measure(moved, lead), move)
+        return self._judged(state, self._measure(data, moved, lead), learned, move, growth)
 
-    def _first_step(self, state: Messages) -> Messages:
-        spread, share = (
-            torch.full_like(state.spread, self.system.ratio),
-            torch.zeros_like(state.share),
-        )
-        return self._measure(state._replace(spread=spread, share=share), share[:, :1])
+    def _linear_step(self, data: Data, v: Messages, ridge: Tensor) -> Messages:
+        """The first, which has no lead."""
+        v = v._replace(spread=torch.full_like(v.spread, self.system.ratio))
+        return self._measure(data, v, v.share[:, :1])
 
-    def _measure(self, state: Messages, lead: Tensor) -> Messages:
-        """With ``lead`` = blend - extrinsic, and the share and input variance of the last step:
+    def _measure(self, data: Data, v: Messages, lead: Tensor) -> Messages:
+        """With the share and the input variance of the last step:
 
-        noisy - extrinsic     = lead + A^T residual / ratio
+        noisy - extrinsic = lead + A^T residual / ratio
         mean(residual^2)  = noise + (1 - share)^2 error + share^2 input_variance
         input_variance   <- mean(residual^2) / ratio
         mean((noisy - extrinsic)^2) = error + input_variance
@@ -68,29 +66,20 @@ class Unfactorised(MessagePassing):
 
         The second and the fourth are solved for the error and the noise.
         """
-        system, ratio = self.system, self.system.ratio
-        gap = lead.add(_centred(system.adjoint(state.residual, state.data)), alpha=1 / ratio)
-        power = state.residual.square().mean(3, keepdim=True) + FLOOR
-        variance, weight = power / ratio, (1 - state.share).square()
-        fresh = power.addcmul(state.share.square(), state.input_variance, value=-1)
-        noise = state.noise
-        if state.data.noise is None and not self.refining:
-            seen = fresh.addcmul(weight, variance - system.energy(gap) / system.area)
-            log_precision = math.log(system.area / 2) - 2 * (weight * variance).log()
-            noise = _noise.combine(_noise.Evidence(seen.flatten(1), log_precision.flatten(1)))
+        system, noise = self.system, v.noise
+        gap = lead + centred(self.linear.solve(data, v.residual, None, noise).correction)
+        power = v.residual.square().mean(3, keepdim=True) + FLOOR
+        variance, weight = power / system.ratio, (1 - v.share).square()
+        fresh = power - v.share.square() * v.input_variance
+        if self.learns_noise:
+            estimate = fresh - weight * (system.energy(gap) / system.area - variance)
+            noise = combine(estimate, math.log(system.area / 2) - 2 * (weight * variance).log())
         error = ((fresh - noise) / weight).maximum(LEAST_ERROR * power)
-        share = (error / (error + variance)).clamp_max(ratio)
-        return state._replace(
-            correction=gap * system.per_plane(share),
-            share=share,
-            error=error,
-            input_variance=variance,
-            noise=noise,
+        share = (error / (error + variance)).clamp_max(system.ratio)
+        correction = gap * system.per_plane(share)
+        return v._replace(
+            correction=correction, share=share, error=error, input_variance=variance, noise=noise
         )
 
-    def _fair_residual(self, state: Messages) -> Tensor:
-        return state.residual * (1 - self.system.ratio) ** -0.5
-
-
-def _centred(x: Tensor) -> Tensor:
-    return x - x.mean((2, 3), keepdim=True)
+    def _unseen(self, v: Messages) -> Tensor:
+        return v.residual * (1 - self.system.ratio) ** -0.5

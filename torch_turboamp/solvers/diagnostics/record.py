@@ -1,0 +1,75 @@
+"""What an iteration ends with. Diagnostics are pure functions of it."""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_turboamp.solvers._status import Status
+from torch_turboamp.solvers.linear import LinearStep
+from torch_turboamp.solvers.problem import Data, System, less
+
+
+class Fit(NamedTuple):
+    """Rows are (B, G, R, m), and variances (B, G or 1, R or 1, 1)."""
+
+    linear: LinearStep
+    data: Data
+    image: Tensor  # (B, C, H, W)
+    correction: Tensor  # of the last linear step, with this ridge
+    ridge: Tensor
+    prior_error: Tensor  # the variance of what the prior could not predict
+    error: Tensor  # that of the image's error, as far as the iteration measures it
+    noise: Tensor  # (B, 1, 1, 1)
+    trust: Tensor  # the same shape; from 0 to 1, how far the operator has shown the noise
+    offset: Tensor  # (B, G, K)
+    unseen: Tensor  # the residual of an image that was not fitted to the rows; or to those held out
+    misfit: Tensor  # that of the image itself
+    standardised: Tensor  # each row's force on the image, over the size that it should have
+    status: Tensor  # (B,)
+
+    @property
+    def system(self) -> System:
+        return self.linear.system
+
+    @property
+    def y(self) -> Tensor:
+        """The readings, less the offset."""
+        return less(self.data.y, self.offset, self.data.flat.ones)
+
+
+class Verdict(NamedTuple):
+    """What a check has found, each (B,) or None."""
+
+    noise_assumed: Tensor | None = None  # what was removed as noise may have been the image
+    blank: Tensor | None = None  # the data show no image
+    wrong: Tensor | None = None  # or do not fit in another way
+    outlier: Tensor | None = None  # the reading that is furthest off, or -1
+
+
+Check = Callable[[Fit], Verdict]
+
+
+@torch.no_grad()
+def conclude(fit: Fit, checks: Sequence[Check]) -> tuple[Tensor, Tensor]:
+    """The status (B,) after these checks; and under ``OUTLIERS`` the worst reading, or else -1."""
+    never, outlier = fit.status < 0, torch.full_like(fit.status, -1)
+    flags = [fit.status == int(Status.NOISE_ASSUMED), never, never]
+    for *found, worst in (check(fit) for check in checks):
+        flags = [old if new is None else old | new for old, new in zip(flags, found, strict=True)]
+        outlier = outlier if worst is None else worst
+    assumed, blank, wrong = flags
+    assumed = assumed & (
+        (fit.status == int(Status.CONVERGED)) | (fit.status == int(Status.NOISE_ASSUMED))
+    )
+    status = fit.status
+    for where, verdict in (
+        (assumed, Status.NOISE_ASSUMED),
+        (blank | wrong, Status.MISMATCH),
+        (blank & ~wrong & assumed, Status.NO_SIGNAL),
+        (outlier >= 0, Status.OUTLIERS),
+        (fit.status == int(Status.DIVERGED), Status.DIVERGED),
+    ):
+        status = torch.where(where, int(verdict), status)
+    return status, torch.where(status == int(Status.OUTLIERS), outlier, -1)

@@ -1,0 +1,167 @@
+"""Finds an operator's route, and keeps it for as long as the operator stays the same.
+
+Functions can change unseen, so "the same" is judged by the response to a test image.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple, TypeVar
+
+import torch
+from torch import Tensor
+
+from torch_turboamp._checks import can_read
+from torch_turboamp._tensors import signs
+from torch_turboamp.denoisers._stacks import count_frames
+from torch_turboamp.operators import Operator
+from torch_turboamp.solvers._statistics import phase_in
+from torch_turboamp.solvers.problem import preconditioner, probes
+from torch_turboamp.solvers.problem.route import Request, Route
+from torch_turboamp.solvers.problem.system import System
+
+T = TypeVar("T")
+
+# Rows count as orthogonal if a probe shows no more cross-talk than rounding would.
+_CROSS_TALK = 1e-5
+# Below this spread of the singular values, the corner of an image's spectrum shows the noise
+# better than they do; if its sides are this long.
+_EVEN, _LEAST_SIDE = 0.03, 8
+# Under annealing they show it as their spread goes through this range. So do rows to spare, from
+# this share of the pixels.
+_SPREAD, SPARE_ROWS = (0.33, 0.5), 0.2
+# A row is held out if its responses to two noise images stand in less than this ratio: one in 20.
+_HELD_OUT = 0.08
+
+
+@dataclass
+class _Answers:
+    """The probes' answers by name. While tracing none can be read, so earlier ones stand."""
+
+    known: dict[str, bool] = field(default_factory=dict)
+
+    def ask(self, system: System, name: str, probe: Callable[[], bool], default: bool) -> bool:
+        if name not in self.known and can_read(system.pixels):
+            with torch.no_grad():
+                self.known[name] = probe()
+        return self.known.get(name, default)
+
+
+class _Kept(NamedTuple):
+    image: Tensor
+    response: Tensor
+    answers: _Answers
+    route: Route | None  # unless its tables carry gradients
+
+
+def find_route(
+    operator: Operator, like: Tensor, request: Request, fixed_length: bool = False
+) -> tuple[System, Route]:
+    """The operator at the precision of ``like``, set up for one solve."""
+    maps = (operator.orthogonal_maps if request.rotated else operator.linear_maps)(like.dtype)
+    system = System(operator, maps, like, request.may_anneal, fixed_length)
+    key = request, operator.white_aliasing, system.region
+    store: dict[object, _Kept] | None = operator.last_cached("routes")
+    kept = store.get(key) if store else None
+    if not can_read(like):
+        return system, _survey(system, request, kept.answers if kept else _Answers())
+
+    if kept and (kept.image.dtype, kept.image.device) != (like.dtype, like.device):
+        kept = None
+    image = kept.image if kept else _lasting(lambda: system.noise_images(1))
+    response = system.measure(image)
+    if not kept or not torch.equal(kept.response, response):
+        kept = _Kept(image, response.detach(), _Answers(), None)
+    answers = kept.answers
+    if response.requires_grad:
+        route = _survey(system, request, answers)
+    else:
+        route = kept.route or _lasting(lambda: _survey(system, request, answers))
+        kept = kept._replace(route=route)
+    (store or operator.cached("routes", dict))[key] = kept
+    return system, route
+
+
+def _lasting(build: Callable[[], T]) -> T:
+    """What was made in inference mode could not be used for training later."""
+    with torch.inference_mode(False), torch.no_grad():
+        return build()
+
+
+def _survey(system: System, request: Request, answers: _Answers) -> Route:
+    route, operator = _rows(system, request, answers), system.operator
+    # With no answer, a matrix is trusted and a function is not.
+    trusted = isinstance(getattr(operator, "matrix", None), Tensor)
+    if request.test == "amp":
+        suits = answers.ask(system, "white", lambda: probes.suits_amp(system, route), trusted)
+        return replace(route, white=suits)
+    if request.test == "iid":
+        acts = answers.ask(system, "white", lambda: probes.acts_as_iid(system, route), False)
+        return replace(route, white=acts)
+
+    aliasing, spread = probes.white_in_closed_form, probes.spread_of_gram
+    if iterated := not route.orthogonal:
+        aliasing, spread = probes.white_by_iteration, probes.spread_by_probes
+    white = request.test == "aliasing" and operator.white_aliasing
+    if white is None:
+        white = answers.ask(system, "white", lambda: aliasing(system, route), trusted)
+    if white:
+        even = system.maps.gram is not None and system.maps.gram.numel() == 1
+        even = even or answers.ask(
+            system, "even", lambda: bool(spread(system, route) < _EVEN), False
+        )
+        return replace(route, white=True, hides_noise=even and min(system.shape) >= _LEAST_SIDE)
+
+    if iterated:  # a choice by response keeps rows together that repeat each other
+        a, b = system.measure(system.noise_images(2)).abs().split(1)
+        route = replace(route, held=(a < _HELD_OUT * b) * route.freedom)
+    if count_frames(system.stack(system.planes)) == 1:  # a stack's smooth fit is always rough
+        uneven = (spread(system, route) - _SPREAD[0]) / (_SPREAD[1] - _SPREAD[0])
+        spare = phase_in(route.freedom.sum() / system.unknowns - 1, SPARE_ROWS)
+        route = replace(route, trust=uneven.clamp(0, 1).maximum(spare))
+    if system.is_stack:  # no filter of one plane suits it
+        return route
+    nearest = preconditioner.periodic(system, route.row_energy)
+    if answers.ask(system, "periodic", nearest.fits, False):
+        return replace(route, preconditioner=nearest)
+    mirrored = preconditioner.mirrored(system, route.row_energy, route.freedom)
+    return replace(route, preconditioner=mirrored)
+
+
+def _rows(system: System, request: Request, answers: _Answers) -> Route:
+    """The rows' energies and freedom: as the operator declares them, or by probes."""
+    maps, like, shape = system.maps, system.pixels, (1, 1, system.regions, system.rows)
+    planes = torch.eye(system.planes, dtype=like.dtype, device=like.device)[..., None, None]
+    ones, freedom = like.new_ones(1, 1, *system.shape), like.new_ones(shape)
+    flat = torch.cat([system.measure(plane[None] * ones)[0] for plane in planes])
+    orthogonal, learned = maps.gram is not None, maps.learned
+    iid_energy = system.operator.centred_row_energy(like.dtype) if request.test == "iid" else None
+    if iid_energy is not None:
+        energy = gram = iid_energy
+    elif maps.gram is not None:
+        gram = system.per_row(maps.gram) if maps.gram.numel() > 1 else maps.gram.clone()
+        energy = gram.mean()
+        if maps.freedom is not None:
+            freedom = system.per_row(maps.freedom.expand(system.operator.num_measurements))
+            freedom = freedom / system.parts
+    else:
+        # Zero-filled measurements have rows that observe nothing, not even noise.
+        freedom = (system.measure(system.noise_images(1)) != 0).to(like.dtype)
+        response = system.measure(signs((2, system.planes, *system.shape), like))
+        energy = gram = response.square().mean() / freedom.mean()
+
+        def diagonals() -> tuple[Tensor, ...]:
+            probe = signs(response.shape, like, stream=1)
+            return (system.measure(system.project_back(probe)) * probe).split(1)
+
+        def agree() -> bool:
+            first, second = diagonals()
+            return bool((first - second).norm() < _CROSS_TALK * first.norm())
+
+        if request.may_anneal and system.regions == 1 and answers.ask(system, "rows", agree, False):
+            gram = diagonals()[0].clamp_min(0)
+            energy, orthogonal, learned = gram.mean() / freedom.mean(), True, gram.requires_grad
+    gram = gram if gram.numel() > 1 else gram.view(1, 1, 1, 1)
+    probe = signs(shape, like, stream=2) * freedom.sqrt()
+    readings = system.to_readings(system.as_read(flat[None, :1]))
+    tables = energy, gram, freedom, probe, flat, readings, like.new_ones(1, 1, 1, 1)
+    return Route(request, *tables, orthogonal, learned, preconditioner.Preconditioner())
