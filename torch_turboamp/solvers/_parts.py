@@ -64,8 +64,7 @@ def pick_parts(
 ) -> Parts[Iterates] | Parts[Messages] | Parts[Annealed]:
     learns = known.noise is None
     common = options.strength, options.tolerance, known.offset, learns
-    few: tuple[Check, ...] = (ambiguity.few_readings,) if learns else ()
-    checks = (*few, mismatch.of_residual, outliers.in_white_residual)
+    checks: tuple[Check, ...] = (mismatch.of_residual, outliers.in_white_residual)
     checks += (mismatch.forbidden_offset,) if known.offset is False else ()
     if route.request.test == "amp":
         amp = OnsagerAMP(IID(system), *common, options.predicts, options.damps)
@@ -113,7 +112,7 @@ def pick_parts(
     return Parts(
         splitting,
         (shrink, *restore * learns),
-        (*texture * learns, *few, mismatch.of_misfit, spikes),
+        (*texture * learns, mismatch.of_misfit, spikes),
         error.stack_error if frames > 1 else partial(error.spectral_error, route.preconditioner),
         lambda asked: splitting.later(later, finish, asked if frames > 1 else 2 * asked, run),
     )

@@ -8,17 +8,13 @@ from torch_turboamp.solvers._statistics import LEAST_SHARE, centred, mean_square
 from torch_turboamp.solvers.diagnostics.record import Fit, Verdict
 from torch_turboamp.solvers.problem import fit_flat
 
-# Fewer rows than these cannot check a prior. It can fit about the second number by chance.
-FEW_ROWS, _FITTED_BY_CHANCE = 100.0, 40.0
+# A prior can fit about this many readings by chance.
+_FITTED_BY_CHANCE = 40.0
 # The evidence of so many regions counts together.
 POOLED_REGIONS = 8
 # An image is mostly fine texture if its detail is this share of its contrast, and mostly noise
 # if that is this share of what the readings vary.
 _TEXTURED, DROWNED = 0.6, 0.14
-# From this share of what the readings vary, half of the learned noise may be the image.
-_MUCH = 0.45
-# No image is believed to have more contrast than this share of its mean square.
-_MOST_CONTRAST = 0.25
 # The share of an image's grain that may be noise, unless the operator has shown the noise.
 _HIDDEN_NOISE = 0.25
 
@@ -32,31 +28,20 @@ def texture_or_noise(fit: Fit) -> Verdict:
     return Verdict((noisy & (textured | drowned)).flatten())
 
 
-def few_readings(fit: Fit) -> Verdict:
-    """A few noisy readings have a smooth explanation too, which varies by more than its mean."""
-    if fit.system.rows * fit.system.regions >= FEW_ROWS * fit.system.parts:
-        return Verdict()
-    return Verdict((2 * mean_square(centred(fit.image)) > mean_square(fit.image)).flatten())
-
-
 def with_error_floor(fit: Fit, covariance: Tensor) -> Tensor:
     """The error's ``covariance`` (B, C, C), with no less than the blind spots leave.
 
-    A few readings can be fitted by chance, which leaves a share of the contrast unknown. Learned
-    noise has a standard error; and where nearly all is measured, it hides in the image's grain.
+    A few readings can be fitted by chance, which leaves a share of the contrast unknown. And where
+    nearly all is measured, learned noise hides in the image's grain.
     """
     system, data, image, rows = fit.system, fit.data, fit.image, fit.data.rows.number
     measured = (rows / system.unknowns).clamp_max(1)
     evidence = rows * min(1, POOLED_REGIONS / system.regions)
     rest = fit_flat(system, data.flat, fit.y, None).rest.square().mean((2, 3), keepdim=True)
     rest = rest * (1 + _FITTED_BY_CHANCE / 2 / rows)  # a few readings may also be calm by chance
-    unknown = system.per_plane(rest).minimum(_MOST_CONTRAST * mean_square(image))
-    if system.regions > 1 and system.rows < POOLED_REGIONS:
-        unknown = unknown.maximum(mean_square(centred(image)))
+    unknown = system.per_plane(rest).minimum(mean_square(image))
     least = unknown * (1 - measured) * (_FITTED_BY_CHANCE / (_FITTED_BY_CHANCE + evidence)).square()
     if data.noise is None and min(system.shape) > 1:
-        least = least.maximum(unknown.minimum(fit.noise * 2 * rows.rsqrt()))
-        least = least.maximum((fit.noise > _MUCH * data.contrast) * fit.noise / 2)
         grain = robust_variance(image.diff(dim=2).diff(dim=3).abs().mean((2, 3), keepdim=True) / 2)
         hidden = (_HIDDEN_NOISE * (fit.trust == 0).to(rows)).clamp_min(LEAST_SHARE)
         least = least.maximum(hidden * measured**4 * grain)

@@ -30,8 +30,8 @@ _KNEE, _STEEPER = 0.03, 0.14
 _LEAST_SIGNAL = 0.05
 # Each band counts this many times the one below it towards the amplitude.
 _FINER = 16.0
-# Shrinks a slope that rests on few bands. The coarsest ones have too few frequencies for it.
-_SLOPE_DOUBT, _COARSE = 0.3, 2
+# Shrinks a slope that rests on few bands.
+_SLOPE_DOUBT = 0.3
 # The prior beats a linear method most in bands that are mostly measured, and on sparse gradients;
 # it also removes noise. These were set on MSRC images and MR slices under eleven operators.
 _GAIN, _SPARSITY, _NOISE_SHARE, _FACTOR = 0.75, 0.66, 0.45, 1.95
@@ -68,9 +68,9 @@ def spectral_error(preconditioner: Preconditioner, fit: Fit) -> Tensor:
     def mean(x: Tensor, weight: Tensor) -> Tensor:
         return inner(x, weight) / (weight.sum(-1, keepdim=True) + TINY)
 
-    finest, broad = weight * _FINER**band, weight * (band >= _COARSE)
-    centred = band - mean(band, broad)
-    slope = mean(centred * amplitude, broad) / (mean(centred.square(), broad) + _SLOPE_DOUBT)
+    finest = weight * _FINER**band
+    centred = band - mean(band, weight)
+    slope = mean(centred * amplitude, weight) / (mean(centred.square(), weight) + _SLOPE_DOUBT)
     beyond = (band - mean(band, finest)).clamp_min(0)
     continued = mean(amplitude, finest) + slope.clamp_max(_STEEPER) * beyond
     amplitude = (continued - _STEEPER * band).exp()

@@ -8,14 +8,14 @@ from torch import Tensor
 from torch_turboamp._tensors import choose
 from torch_turboamp.solvers._statistics import FLOOR, ROUNDING, centred, mean_square, total
 from torch_turboamp.solvers._status import Status
-from torch_turboamp.solvers.diagnostics.ambiguity import FEW_ROWS, POOLED_REGIONS
+from torch_turboamp.solvers.diagnostics.ambiguity import POOLED_REGIONS
 from torch_turboamp.solvers.diagnostics.record import Fit
 from torch_turboamp.solvers.problem import fit_flat
 
 Safeguard = Callable[[Fit], Fit]
 
-# Below this many rows the prior has no part in the result.
-_FEWEST_ROWS = 20.0
+# From the first number of rows to the second, the prior takes over from the linear estimate.
+_FEWEST_ROWS, _FEW_ROWS = 20.0, 100.0
 # What is removed as noise does not matter below this share of the error that is left.
 _NEGLIGIBLE = 0.1
 # Grain below this share of the contrast is put back instead of being reported.
@@ -24,7 +24,7 @@ _SLIGHT = 0.005
 _SQUARE = 0.02
 
 
-def shrink_to_linear(fit: Fit, enough: float = FEW_ROWS) -> Fit:
+def shrink_to_linear(fit: Fit, enough: float = _FEW_ROWS) -> Fit:
     """Moves the image towards the plainest linear estimate, with less than ``enough`` readings.
 
     A few readings cannot tell a prior anything, and what it adds to them is invention.
