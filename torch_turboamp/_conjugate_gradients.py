@@ -34,7 +34,7 @@ class ConjugateGradients:
         memory: each new residual is made orthogonal to this many of the first. Without that,
             rounding grows tenfold a step along any eigenvector that the preconditioner misses.
         stop_early: False gives the same result with no host synchronisation.
-        least: the steps before a small residual stops it.
+        least: the steps before a small residual stops it, or rounding is cleared.
     """
 
     steps: int
@@ -103,8 +103,9 @@ class ConjugateGradients:
                 response = torch.addcmul(response, length, product.response)
             if step == self.steps:
                 break
-            history.add(residual, filtered, energy, active)
-            residual = history.cleared(torch.addcmul(residual, length, product.value(), value=-1))
+            history.add(residual, filtered, energy)
+            residual = torch.addcmul(residual, length, product.value(), value=-1)
+            residual = history.cleared(residual) if step > self.least else residual
             filtered = precondition(residual)
             previous, energy = energy, self._dot(residual, filtered)
             active = active & (energy > (target if step >= self.least else self.floor))
@@ -120,7 +121,7 @@ class ConjugateGradients:
 
 
 def _quotient(a: Tensor, b: Tensor, where: Tensor) -> Tensor:
-    return torch.where(where, a, 0) / torch.where(where, b, 1)
+    return a / torch.where(where, b, torch.inf)
 
 
 class _History:
@@ -129,22 +130,28 @@ class _History:
     def __init__(self, like: Tensor, rank: int, size: int) -> None:
         self.size, self.count = size, 0
         self.shape = like.shape[:-rank].numel(), 1, like.shape[-rank:].numel()
+        self.waiting: list[tuple[Tensor, Tensor, Tensor]] = []  # a short run never copies them
         if size:
             self.residuals, self.duals = like.new_empty(2, self.shape[0], size, self.shape[2])
 
-    def add(self, residual: Tensor, filtered: Tensor, energy: Tensor, active: Tensor) -> None:
-        if self.count < self.size:
-            place, self.count = slice(self.count, self.count + 1), self.count + 1
-            dual = filtered.detach() * torch.where(active, 1 / energy.detach(), 0)
-            self.residuals[:, place] = residual.detach().reshape(self.shape)
-            self.duals[:, place] = dual.reshape(self.shape)
+    def add(self, residual: Tensor, filtered: Tensor, energy: Tensor) -> None:
+        if self.count + len(self.waiting) < self.size:
+            self.waiting.append((residual, filtered, energy))
 
     def cleared(self, residual: Tensor) -> Tensor:
         """``residual``, less what rounding has left in it of the earlier ones."""
-        if not self.count:
+        if not self.size:
             return residual
-        overlaps = residual.detach().reshape(self.shape) @ self.duals[:, : self.count].mT
-        return residual - (overlaps @ self.residuals[:, : self.count]).view(residual.shape)
+        flat = residual.reshape(self.shape)
+        with torch.no_grad():
+            for earlier, filtered, energy in self.waiting:
+                dual = _quotient(filtered, energy, energy > torch.finfo(energy.dtype).tiny)
+                self.residuals[:, self.count] = earlier.reshape(self.shape[::2])
+                self.duals[:, self.count] = dual.reshape(self.shape[::2])
+                self.count += 1
+            self.waiting = []
+            stray = (flat @ self.duals[:, : self.count].mT) @ self.residuals[:, : self.count]
+        return (flat - stray).view(residual.shape)
 
 
 class _Implicit(torch.autograd.Function):
