@@ -24,7 +24,7 @@ def dense_matrix(forward):
     return forward(torch.eye(64 * 64).view(-1, *SIZE)).T
 
 
-def test_a_scene_that_fills_a_diffusers_field_beats_the_best_ridge(photos):
+def test_a_scene_that_fills_a_diffusers_field_beats_ridge_regression(photos):
     x, op = photos(SIZE)[:1], diffuser()
     y, matrix = add_noise(op(x), 60.0, 0)[0], dense_matrix(op).double()
     gram, back = matrix.T @ matrix, matrix.T @ y.flatten().double()
@@ -34,7 +34,7 @@ def test_a_scene_that_fills_a_diffusers_field_beats_the_best_ridge(photos):
     assert psnr(result.image, x) > max(psnr(z.float().view_as(x), x) for z in ridges) + 0.5
 
 
-def test_tempering_is_symmetric_and_lowers_only_the_strong_patterns():
+def test_the_left_preconditioner_is_symmetric_and_lowers_only_the_strong_patterns():
     op = diffuser()
     temper = op.orthogonal_maps(torch.float32).temper
     a, b = torch.randn(2, op.num_measurements)

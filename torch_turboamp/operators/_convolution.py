@@ -154,9 +154,12 @@ class Convolution(ArrayOperator):
             near = F.avg_pool2d(energy[None], 3, 1, 1, count_include_pad=False)[0]
             return cosines, (1 + energy.maximum(near) / _STRONGEST).rsqrt() - 1
 
-        cosines, change = self._table(("cosines", dtype), tables)
+        built: list[tuple[Cosines, Tensor]] = []  # at the first use, which only solvers make
 
         def weaken(y: Tensor) -> Tensor:
+            if not built:
+                built.append(self._table(("cosines", dtype), tables))
+            cosines, change = built[0]
             return y + cosines.filter(y.unflatten(-1, self.sensor_shape), change).view(y.shape)
 
         return weaken
