@@ -41,13 +41,14 @@ def filter_image(
     strength = strength.expand(len(noisy), 1, 1, 1)
     ridges = strength * tuned.strength * math.sqrt(size * length), strength * tuned.mean_strength
     cosines = patch_cosines(side, identity(colouring))
-    sums = noisy.new_zeros(len(noisy), noisy.shape[1] + 2, *noisy.shape[2:])
+    sums = noisy.new_zeros(len(noisy), noisy.shape[1] + 1 + noise.white, *noisy.shape[2:])
     for tile, groups in zip(tiles, matches, strict=True):
-        tile.crop(sums).add_(_tile_sums(tile, groups, images, noise.profile, ridges, cosines))
-    removed, weight, rank = sums.split([noisy.shape[1], 1, 1], 1)
+        tile.crop(sums).add_(_tile_sums(tile, groups, images, noise, ridges, cosines))
+    removed, weight, rank = sums.split([noisy.shape[1], 1, int(noise.white)], 1)
     white = white - removed / weight
-    if noise.white:
-        white = flatten(white, tuned.flatness**2 * (1 if noise.profile is None else noise.profile))
+    if not noise.white:  # the divergence goes unused
+        return Estimate.from_slope(mix(colouring, white), torch.zeros_like(strength), noise)
+    white = flatten(white, tuned.flatness**2 * (1 if noise.profile is None else noise.profile))
     return Estimate.from_slope(mix(colouring, white), rank / weight * (tuned.slope / size), noise)
 
 
@@ -55,18 +56,18 @@ def _tile_sums(
     tile: PatchTile,
     groups: Tensor,
     images: tuple[Tensor, Tensor],
-    profile: Tensor | None,
+    noise: Noise,
     ridges: tuple[Tensor, Tensor],
     cosines: Tensor,
 ) -> Tensor:
-    """The sums of weight removed, weight and weight rank, as the channels of the tile's pixels.
+    """The sums of weight removed, weight, and in white noise weight rank, as the tile's channels.
 
     weight = window precision^calm / (1 + rank), with the precision 1 / rms(profile) over a patch.
     """
     tables = [tile.table(image) for image in images]
-    calm = None if profile is None else tile.means(profile.square()).rsqrt()
-    length = tables[0].shape[1]
-    total, terms = (tables[0].new_zeros(len(groups) * tile.count, n) for n in (length, 2))
+    calm = None if noise.profile is None else tile.means(noise.profile.square()).rsqrt()
+    length, count = tables[0].shape[1], 1 + noise.white
+    total, terms = (tables[0].new_zeros(len(groups) * tile.count, n) for n in (length, count))
     each = tile.rows(groups), *(x[:, 0].repeat_interleave(groups.shape[1], 0) for x in ridges)
     run = max(1, chunk(total) // (groups.shape[2] * tile.depth * length))
     for rows, ridge, mean_ridge in zip(*(x.split(run) for x in each), strict=True):
@@ -75,7 +76,7 @@ def _tile_sums(
         removed, rank = wiener(patches, guide, precision, ridge, mean_ridge, cosines)
         weight = (1 if precision is None else precision**_CALM) / (1 + rank)
         scatter(total, rows, removed * weight if removed.requires_grad else removed.mul_(weight))
-        pair = torch.cat([weight, weight * rank], 2)
-        scatter(terms, rows, pair[:, :, None].expand(*rows.shape, 2))
+        pair = torch.cat([weight, weight * rank], 2) if noise.white else weight
+        scatter(terms, rows, pair[:, :, None].expand(*rows.shape, count))
     window = [math.exp(-_TAPER * ((2 * i + 1) / tile.side - 1) ** 2) for i in range(tile.side)]
     return torch.cat([tile.overlap(total, window), tile.overlap_flat(terms, window)], 1)
