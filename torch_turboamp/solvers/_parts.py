@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import Generic
+from typing import Generic, NamedTuple
 
 from torch import Tensor
 
@@ -11,15 +11,14 @@ from torch_turboamp.denoisers._stacks import count_frames
 from torch_turboamp.solvers._base import Known
 from torch_turboamp.solvers._loop import Run, V
 from torch_turboamp.solvers._statistics import ROUNDING
-from torch_turboamp.solvers._status import Status
 from torch_turboamp.solvers.diagnostics import ambiguity, error, mismatch, outliers
 from torch_turboamp.solvers.diagnostics.record import Check, Fit
 from torch_turboamp.solvers.linear import IID, ColdStart, Diagonal, LinearStep, Smoother, WarmStart
-from torch_turboamp.solvers.noise import from_aliased_image, from_held_out, from_spectrum
+from torch_turboamp.solvers.noise import Estimator, from_aliased_image, from_held_out, from_spectrum
 from torch_turboamp.solvers.problem import SPARE_ROWS, Route, System
 from torch_turboamp.solvers.schemes import safeguards
 from torch_turboamp.solvers.schemes.amp import BRIGHTNESS, Iterates, OnsagerAMP
-from torch_turboamp.solvers.schemes.douglas_rachford import Annealed, DouglasRachford
+from torch_turboamp.solvers.schemes.douglas_rachford import Annealed, DouglasRachford, Finish
 from torch_turboamp.solvers.schemes.grain import settle_grain
 from torch_turboamp.solvers.schemes.schedule import schedules
 from torch_turboamp.solvers.schemes.scheme import Scheme, Stage
@@ -45,9 +44,11 @@ class Options:
 
 @dataclass(frozen=True)
 class Parts(Generic[V]):
-    """Attributes:
-    later: the stage for a denoiser that asks for so many rounds.
-    brightness: the root mean square that images are brought to.
+    """All that one solve is made of.
+
+    Attributes:
+        later: the stage for a denoiser that asks for so many rounds.
+        brightness: the root mean square that images are brought to.
     """
 
     scheme: Scheme[V]
@@ -59,65 +60,77 @@ class Parts(Generic[V]):
     brightness: float = 1.0
 
 
+class _ByRows(NamedTuple):
+    """The parts that depend on whether the linear step has a closed form."""
+
+    linear: LinearStep
+    estimator: Estimator  # under annealing, like the rest
+    finish: Finish | None
+    safeguards: tuple[safeguards.Safeguard, ...]  # for learned noise, like the next
+    checks: tuple[Check, ...]
+    outliers: Check
+
+
 def pick_parts(
     system: System, route: Route, options: Options, known: Known, run: Run
 ) -> Parts[Iterates] | Parts[Messages] | Parts[Annealed]:
     learns = known.noise is None
-    common = options.strength, options.tolerance, known.offset, learns
+    settings = options.strength, options.tolerance, known.offset, learns
     checks: tuple[Check, ...] = (mismatch.of_residual, outliers.in_white_residual)
     checks += (mismatch.forbidden_offset,) if known.offset is False else ()
     if route.request.test == "amp":
-        amp = OnsagerAMP(IID(system), *common, options.predicts, options.damps)
-        unsuited = () if route.white else (_unsuited,)
+        amp = OnsagerAMP(IID(system), *settings, options.predicts, options.damps)
+        unsuited = () if route.white else (safeguards.mark_unsuited,)
         return Parts(amp, unsuited, checks if route.white else (), brightness=BRIGHTNESS)
 
     rounding = ROUNDING if options.tolerance else 0.0
     rough = _ROUGH_STEPS if options.limit > 2 * _ROUGH_STEPS else 0
     if route.request.test == "iid":
-        iid = Unfactorised(IID(system), *common, rounding)
+        iid = Unfactorised(IID(system), *settings, rounding)
         return Parts(iid, (), checks, later=iid.later, rough_steps=rough)
 
-    frames = count_frames(system.stack(system.planes))
-    linear: LinearStep
-    restore: tuple[safeguards.Safeguard, ...]
-    texture: tuple[Check, ...]
-    if route.orthogonal:
-        linear = Diagonal(system, route.learned)
-        estimator, finish = from_spectrum, partial(settle_grain, linear) if frames == 1 else None
-        restore, texture, overlapping = (safeguards.restore_grain,), (), False
-    else:
-        # Rows to spare show the noise even if a step is cut short.
-        patient = ((route.trust >= 1) | (not learns)) & (system.ratio < 1 + SPARE_ROWS / 2)
-        linear = WarmStart(system, preconditioner=route.preconditioner, patient=patient)
-        linear = ColdStart(system) if route.white else linear
-        estimator, finish = from_held_out, None
-        restore, texture, overlapping = (), (ambiguity.texture_or_noise,), True
-
+    rows = _by_rows(system, route, learns)
     if route.white:
         estimator = from_aliased_image if route.hides_noise else from_spectrum
-        vamp = MessagePassing(linear, *common, rounding, estimator)
-        guards = safeguards.shrink_to_linear, *[safeguards.restore_white_grain] * learns
+        vamp = MessagePassing(rows.linear, *settings, rounding, estimator)
+        restore = (safeguards.restore_white_grain,) if learns else ()
+        guards = safeguards.shrink_to_linear, *restore
         return Parts(vamp, guards, checks, later=vamp.later, rough_steps=rough)
 
-    # A third of the steps are left for settling. A stack's prior has two positions, whose mean
-    # beats either; and its matches cost more, so it gets half as many rounds.
-    (first, later), holds = schedules(frames), options.limit * 2 // 3
-    first = first._replace(steps=min(first.steps, holds))
-    noise = Smoother(linear, route.preconditioner), estimator, route.trust
+    frames = count_frames(system.stack(system.planes))
+    (first, later), stack = schedules(frames), frames > 1
+    holds = options.limit * 2 // 3  # a third of the steps are left for settling
     splitting = DouglasRachford(
-        linear, *common, *noise, first, holds, frames > 1, bool(known.bounds)
+        rows.linear,
+        *settings,
+        smoother=Smoother(rows.linear, route.preconditioner),
+        estimator=rows.estimator,
+        trust=route.trust,
+        schedule=first._replace(steps=min(first.steps, holds)),
+        holds=holds,
+        averages=stack,  # two positions of its prior's cubes beat one
+        bounded=known.bounds is not None,
     )
     shrink = partial(safeguards.shrink_to_linear, enough=_FEW_STRUCTURED_ROWS)
-    spikes = partial(outliers.in_misfit, overlapping=overlapping)
+    # A stack's matches cost more, so it gets half as many rounds.
+    finish, rounds = (None, 1) if stack else (rows.finish, 2)
     return Parts(
         splitting,
-        (shrink, *restore * learns),
-        (*texture * learns, mismatch.of_misfit, spikes),
-        error.stack_error if frames > 1 else partial(error.spectral_error, route.preconditioner),
-        lambda asked: splitting.later(later, finish, asked if frames > 1 else 2 * asked, run),
+        (shrink, *(rows.safeguards if learns else ())),
+        (*(rows.checks if learns else ()), mismatch.of_misfit, rows.outliers),
+        error.stack_error if stack else partial(error.spectral_error, route.preconditioner),
+        lambda asked: splitting.later(later, finish, rounds * asked, run),
     )
 
 
-def _unsuited(fit: Fit) -> Fit:
-    diverged = fit.status == int(Status.DIVERGED)
-    return fit._replace(status=fit.status.where(diverged, int(Status.UNSUITED_OPERATOR)))
+def _by_rows(system: System, route: Route, learns: bool) -> _ByRows:
+    if route.orthogonal:
+        exact = Diagonal(system, route.learned)
+        finish, restore = partial(settle_grain, exact), (safeguards.restore_grain,)
+        return _ByRows(exact, from_spectrum, finish, restore, (), outliers.in_misfit)
+    # Rows to spare show the noise even if a step is cut short.
+    patient = ((route.trust >= 1) | (not learns)) & (system.ratio < 1 + SPARE_ROWS / 2)
+    warm = WarmStart(system, preconditioner=route.preconditioner, patient=patient)
+    linear = ColdStart(system) if route.white else warm
+    spikes = partial(outliers.in_misfit, overlapping=True)
+    return _ByRows(linear, from_held_out, None, (), (ambiguity.texture_or_noise,), spikes)

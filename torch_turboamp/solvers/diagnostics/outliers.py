@@ -41,7 +41,7 @@ def in_white_residual(fit: Fit) -> Verdict:
     return _worst(system, ratio * matters)
 
 
-def in_misfit(fit: Fit, *, overlapping: bool) -> Verdict:
+def in_misfit(fit: Fit, *, overlapping: bool = False) -> Verdict:
     """The same from the standardised residual of an annealed image.
 
     An operator with no rows to spare turns an outlier into a streak or a pattern, which leaves

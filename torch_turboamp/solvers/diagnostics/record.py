@@ -55,14 +55,13 @@ Check = Callable[[Fit], Verdict]
 def conclude(fit: Fit, checks: Sequence[Check]) -> tuple[Tensor, Tensor]:
     """The status (B,) after these checks; and under ``OUTLIERS`` the worst reading, or else -1."""
     never, outlier = fit.status < 0, torch.full_like(fit.status, -1)
-    flags = [fit.status == int(Status.NOISE_ASSUMED), never, never]
+    flags = [never] * 3
     for *found, worst in (check(fit) for check in checks):
         flags = [old if new is None else old | new for old, new in zip(flags, found, strict=True)]
         outlier = outlier if worst is None else worst
     assumed, blank, wrong = flags
-    assumed = assumed & (
-        (fit.status == int(Status.CONVERGED)) | (fit.status == int(Status.NOISE_ASSUMED))
-    )
+    assumed = assumed & (fit.status == int(Status.CONVERGED))
+    assumed = assumed | (fit.status == int(Status.NOISE_ASSUMED))
     status = fit.status
     for where, verdict in (
         (assumed, Status.NOISE_ASSUMED),

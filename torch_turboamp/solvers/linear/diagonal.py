@@ -11,7 +11,10 @@ from torch_turboamp.solvers.problem import Data, System
 
 @dataclass(frozen=True)
 class Diagonal:
-    """Exact for orthogonal rows. With ``learned``, they are orthogonal at this point only."""
+    """Exact for orthogonal rows. With ``learned``, they are orthogonal at this point only.
+
+    The other steps keep its ``dual``, as an approximation.
+    """
 
     system: System
     learned: bool = False

@@ -61,9 +61,11 @@ class Start(NamedTuple):
 
 
 class LinearStep(Protocol):
-    """Attributes:
-    exact_ridge: below it, the data count as exact.
-    finished_ridge: below it, a step's misfit shows mostly that it was cut short.
+    """The step for one operator.
+
+    Attributes:
+        exact_ridge: below it, the data count as exact.
+        finished_ridge: below it, a step's misfit shows mostly that it was cut short.
     """
 
     @property

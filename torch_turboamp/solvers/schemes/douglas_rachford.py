@@ -62,10 +62,13 @@ class Annealed(NamedTuple):
 
 @dataclass(frozen=True)
 class DouglasRachford(Settings):
-    """Attributes:
-    trust: from 0 to 1, in the ``estimator`` against the noise that the start shows.
-    holds: the most steps for which rows are held out.
-    averages: whether the result is the mean of the last two images.
+    """The splitting, from the ``smoother``'s fit.
+
+    Attributes:
+        trust: from 0 to 1, in the ``estimator`` against the noise that the start shows.
+        holds: the most steps for which rows are held out.
+        averages: whether the result is the mean of the last two images.
+        bounded: whether the pixels have bounds.
     """
 
     smoother: Smoother
@@ -203,7 +206,7 @@ class DouglasRachford(Settings):
             variance = variance + schedule.grain * unexplained.clamp_min(0)
         holding = v.age < min(schedule.steps, self.holds)
         weights = None if held is None else 1 - held.sign() * holding
-        data = data if system.can_skip(v.offset) else _less_offset(data, v.offset)
+        data = _less_offset(data, v.offset)
         start = Start(v.solved, v.image, extrinsic, v.offset)
         solved = self.linear.solve(
             data, system.residual(extrinsic, data), weights, _ridge(noise, variance), start

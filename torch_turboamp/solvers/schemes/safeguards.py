@@ -78,3 +78,9 @@ def restore_white_grain(fit: Fit) -> Fit:
     doubtful = (fit.trust == 0) & (removed >= _NEGLIGIBLE * total(fit.error))
     # The weakest rows of a square matrix hold so little that they can pass for noise.
     return restore_grain(fit, doubtful | (abs(fit.system.ratio - 1) < _SQUARE))
+
+
+def mark_unsuited(fit: Fit) -> Fit:
+    """For AMP on an operator that it is not made for, where no check can be believed."""
+    diverged = fit.status == int(Status.DIVERGED)
+    return fit._replace(status=fit.status.where(diverged, int(Status.UNSUITED_OPERATOR)))

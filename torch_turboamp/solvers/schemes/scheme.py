@@ -25,7 +25,7 @@ class Scheme(Protocol[V]):
     def denoiser_input(self, state: State[V]) -> tuple[Tensor, Noise]: ...
 
     def step(self, prior: Prior, state: State[V]) -> State[V]:
-        """One pass of the denoiser and one linear step. It reads no value on the host."""
+        """One pass of the denoiser and one linear step. It may be traced, or replayed."""
 
     def finish(self, state: State[V]) -> Fit: ...
 
@@ -49,10 +49,12 @@ class Stage(Generic[V]):
 
 @dataclass(frozen=True)
 class Settings:
-    """Attributes:
-    strength: a factor on the variance that the denoiser is given.
-    tolerance: an image stops when a step's squared size falls below this share of its error.
-    offset: whether to fit one; None for as far as the data show it.
+    """What every scheme is built with.
+
+    Attributes:
+        strength: a factor on the variance that the denoiser is given.
+        tolerance: an image stops when a step's squared size falls below this share of its error.
+        offset: whether to fit one; None for as far as the data show it.
     """
 
     linear: LinearStep
