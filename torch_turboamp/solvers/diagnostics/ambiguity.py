@@ -15,6 +15,8 @@ POOLED_REGIONS = 8
 # An image is mostly fine texture if its detail is this share of its contrast, and mostly noise
 # if that is this share of what the readings vary.
 _TEXTURED, DROWNED = 0.6, 0.14
+# From this share of what the readings vary, half of the learned noise may be the image.
+_MUCH = 0.45
 # The share of an image's grain that may be noise, unless the operator has shown the noise.
 _HIDDEN_NOISE = 0.25
 
@@ -31,8 +33,8 @@ def texture_or_noise(fit: Fit) -> Verdict:
 def with_error_floor(fit: Fit, covariance: Tensor) -> Tensor:
     """The error's ``covariance`` (B, C, C), with no less than the blind spots leave.
 
-    A few readings can be fitted by chance, which leaves a share of the contrast unknown. And where
-    nearly all is measured, learned noise hides in the image's grain.
+    A few readings can be fitted by chance, which leaves a share of the contrast unknown. Learned
+    noise may be much of the image; and where nearly all is measured, it hides in the grain.
     """
     system, data, image, rows = fit.system, fit.data, fit.image, fit.data.rows.number
     measured = (rows / system.unknowns).clamp_max(1)
@@ -42,6 +44,7 @@ def with_error_floor(fit: Fit, covariance: Tensor) -> Tensor:
     unknown = system.per_plane(rest).minimum(mean_square(image))
     least = unknown * (1 - measured) * (_FITTED_BY_CHANCE / (_FITTED_BY_CHANCE + evidence)).square()
     if data.noise is None and min(system.shape) > 1:
+        least = least.maximum((fit.noise > _MUCH * data.contrast) * fit.noise / 2)
         grain = robust_variance(image.diff(dim=2).diff(dim=3).abs().mean((2, 3), keepdim=True) / 2)
         hidden = (_HIDDEN_NOISE * (fit.trust == 0).to(rows)).clamp_min(LEAST_SHARE)
         least = least.maximum(hidden * measured**4 * grain)
