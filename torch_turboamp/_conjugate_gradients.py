@@ -103,7 +103,7 @@ class ConjugateGradients:
                 response = torch.addcmul(response, length, product.response)
             if step == self.steps:
                 break
-            history.add(residual, filtered, energy)
+            history.add(residual, filtered, energy, active)
             residual = torch.addcmul(residual, length, product.value(), value=-1)
             residual = history.cleared(residual) if step > self.least else residual
             filtered = precondition(residual)
@@ -128,30 +128,30 @@ class _History:
     """The first residuals of real systems. In exact arithmetic it changes nothing."""
 
     def __init__(self, like: Tensor, rank: int, size: int) -> None:
-        self.size, self.count = size, 0
-        self.shape = like.shape[:-rank].numel(), 1, like.shape[-rank:].numel()
-        self.waiting: list[tuple[Tensor, Tensor, Tensor]] = []  # a short run never copies them
-        if size:
-            self.residuals, self.duals = like.new_empty(2, self.shape[0], size, self.shape[2])
+        self.size, self.copied, self.dims = size, 0, tuple(range(-rank, 0))
+        self.shape = like.shape[:-rank].numel(), like.shape[-rank:].numel()
+        self.steps: list[tuple[Tensor, Tensor, Tensor]] = []
+        self.residuals, self.filtered = like.new_empty(2, self.shape[0], size, self.shape[1])
 
-    def add(self, residual: Tensor, filtered: Tensor, energy: Tensor) -> None:
-        if self.count + len(self.waiting) < self.size:
-            self.waiting.append((residual, filtered, energy))
+    def add(self, residual: Tensor, filtered: Tensor, energy: Tensor, active: Tensor) -> None:
+        if len(self.steps) < self.size:
+            self.steps.append((residual, filtered, torch.where(active, energy, torch.inf)))
 
     def cleared(self, residual: Tensor) -> Tensor:
-        """``residual``, less what rounding has left in it of the earlier ones."""
-        if not self.size:
+        """residual - sum(earlier (residual . its filtered) / its energy)."""
+        if residual.requires_grad or not self.steps:
+            # Rounding grows in the backward pass too, unless that sees this. It stores no copies.
+            overlaps = [(residual * z).sum(self.dims, True) / e for _, z, e in self.steps]
+            for (earlier, _, _), overlap in zip(self.steps, overlaps, strict=True):
+                residual = torch.addcmul(residual, overlap, earlier, value=-1)
             return residual
-        flat = residual.reshape(self.shape)
-        with torch.no_grad():
-            for earlier, filtered, energy in self.waiting:
-                dual = _quotient(filtered, energy, energy > torch.finfo(energy.dtype).tiny)
-                self.residuals[:, self.count] = earlier.reshape(self.shape[::2])
-                self.duals[:, self.count] = dual.reshape(self.shape[::2])
-                self.count += 1
-            self.waiting = []
-            stray = (flat @ self.duals[:, : self.count].mT) @ self.residuals[:, : self.count]
-        return (flat - stray).view(residual.shape)
+        for earlier, filtered, energy in self.steps[self.copied :]:
+            self.residuals[:, self.copied] = earlier.reshape(self.shape)
+            self.filtered[:, self.copied] = (filtered / energy).reshape(self.shape)
+            self.copied += 1
+        flat, used = residual.reshape(self.shape)[:, None], slice(self.copied)
+        shares = flat @ self.filtered[:, used].mT
+        return flat.baddbmm(shares, self.residuals[:, used], alpha=-1).view(residual.shape)
 
 
 class _Implicit(torch.autograd.Function):

@@ -6,6 +6,7 @@ from torch.autograd import gradcheck
 from torch.func import functional_call
 
 from torch_turboamp import TurboAMP, operators
+from torch_turboamp.catalogue.spec import build_operator
 
 CASES = [
     *((preset, "gaussian") for preset in ("paper-gm", "paper-bg", "best")),
@@ -106,6 +107,17 @@ def test_the_last_fit_to_exact_data_has_its_gradient(boundary, photos):
     move = 1e-8 * gradient / gradient.norm()
     slope = (score(y + move) - score(y - move)).item() / 2e-8
     assert gradient.norm().item() == pytest.approx(slope, rel=0.02)
+
+
+@pytest.mark.parametrize(("name", "ratio"), [("ct", 0.4), ("lensless", 1.0)])
+def test_rounding_does_not_grow_in_the_backward_pass(name, ratio, photos):
+    x, op = photos((48, 48)), build_operator(name, (48, 48), ratio)
+    y = op(x) + 0.01 * op(x).std() * torch.randn_like(op(x))
+    single, double = (
+        torch.autograd.grad((TurboAMP(op, iterations=5)(z) - x).square().sum(), z)[0]
+        for z in (y.clone().requires_grad_(), y.double().requires_grad_())
+    )
+    assert (single - double).norm() < 0.01 * double.norm()
 
 
 def test_a_mask_learned_through_functions_has_a_finite_gradient(photos):
