@@ -79,7 +79,7 @@ def pick_parts(
     checks: tuple[Check, ...] = (mismatch.of_residual, outliers.in_white_residual)
     checks += (mismatch.forbidden_offset,) if known.offset is False else ()
     if route.request.test == "amp":
-        amp = OnsagerAMP(IID(system), *settings, options.predicts, options.damps)
+        amp = OnsagerAMP(IID(system), *settings, options.predicts, options.damps, route.even)
         unsuited = () if route.white else (safeguards.mark_unsuited,)
         return Parts(amp, unsuited, checks if route.white else (), brightness=BRIGHTNESS)
 
@@ -91,7 +91,7 @@ def pick_parts(
 
     rows = _by_rows(system, route, learns)
     if route.white:
-        estimator = from_aliased_image if route.hides_noise else from_spectrum
+        estimator = from_aliased_image if route.even else from_spectrum
         vamp = MessagePassing(rows.linear, *settings, rounding, estimator)
         restore = (safeguards.restore_white_grain,) if learns else ()
         guards = safeguards.shrink_to_linear, *restore

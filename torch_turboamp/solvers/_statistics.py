@@ -24,6 +24,8 @@ EPSILON = 1e-6
 LEAST_RIDGE = 1e-8
 # A variance or a weight is kept above this share of its typical size, so that it can be inverted.
 LEAST_SHARE = 1e-3
+# A difference of two measured variances is kept above this share of the larger.
+LEAST_DIFFERENCE = 0.03
 # Noise beyond this multiple of the signal would make the correction vanish into rounding.
 MOST_NOISE = 1e4
 # In probes and checks, a row below this share of the mean energy does not count as a measurement.

@@ -14,7 +14,14 @@ finest bands that are measured, and continued beyond them along its slope.
 import torch
 from torch import Tensor
 
-from torch_turboamp.solvers._statistics import FLOOR, LEAST_SHARE, TINY, gradient_energy, inner
+from torch_turboamp.solvers._statistics import (
+    FLOOR,
+    LEAST_DIFFERENCE,
+    LEAST_SHARE,
+    TINY,
+    gradient_energy,
+    inner,
+)
 from torch_turboamp.solvers.diagnostics.record import Fit
 from torch_turboamp.solvers.linear import LeastSquares
 from torch_turboamp.solvers.problem import Preconditioner, System, fit_flat, roughness
@@ -26,8 +33,6 @@ _STEPS = 10
 # The made-up image has the spectrum 1 / (knee + frequency^2). Photographs fall faster, by this
 # much in the logarithm for each band.
 _KNEE, _STEEPER = 0.03, 0.14
-# The data's energy in a band is taken to exceed the noise by at least this share.
-_LEAST_SIGNAL = 0.05
 # Each band counts this many times the one below it towards the amplitude.
 _FINER = 16.0
 # Shrinks a slope that rests on few bands.
@@ -59,7 +64,7 @@ def spectral_error(preconditioner: Preconditioner, fit: Fit) -> Tensor:
     images = from_data, from_noise, from_made_up, from_made_up - made_up, made_up
     seen, stray, kept, lost, whole = _band_energies(system, images)
     stray = stray * noise[..., 0]
-    signal = torch.maximum(seen - stray, _LEAST_SIGNAL * seen)
+    signal = torch.maximum(seen - stray, LEAST_DIFFERENCE * seen)
     band = torch.arange(_BANDS, dtype=image.dtype, device=image.device)
     amplitude = signal.log() - kept.log() + _STEEPER * band
     # A band that the image is too small to have is empty of everything.

@@ -26,7 +26,7 @@ from torch_turboamp.solvers.diagnostics.record import Fit, Verdict
 from torch_turboamp.solvers.problem import Data, System, fit_flat, offset_in
 
 # An image is there if it predicts this share of the data, and more than this many rows' worth.
-_PREDICTED, _BY_CHANCE = 0.12, 10.0
+_PREDICTED, _BY_CHANCE = 0.1, 10.0
 # Or if means over tiles of some size hold this many deviations more energy than in white noise.
 _STRUCTURE, _FEWEST_TILES, _PROBES = 4.0, 9, 4
 # The mean is there if it holds this many rows' worth of energy.
@@ -42,8 +42,8 @@ _SHARED, _BEYOND_NOISE = 8.0, 10.0
 # Regions repeat if they share this much of their energy beyond chance. A prior learns part of any
 # pattern that repeats, so the image must then predict the second share.
 _REPEATED, _PREDICTED_IF_REPEATED = 0.3, 0.6
-# Readings follow a flat image if it explains this share of them, at a shift of at most this many.
-_FOLLOWS, _MOST_SLIP = 0.1, 2
+# A trigger is sought up to this many readings early or late.
+_MOST_SLIP = 2
 
 
 def of_residual(fit: Fit) -> Verdict:
@@ -157,5 +157,5 @@ def _mean_is_out_of_step(data: Data) -> Tensor:
     slips = range(-_MOST_SLIP, _MOST_SLIP + 1)
     shares = [(y * flat.roll(k, 2).conj()).sum((1, 2)).abs().square() for k in slips]
     return (
-        torch.stack(shares).amax(0) > _FOLLOWS + _BRIGHTNESS / y.shape[2] + 2 * shares[_MOST_SLIP]
+        torch.stack(shares).amax(0) > _PREDICTED + _BRIGHTNESS / y.shape[2] + 2 * shares[_MOST_SLIP]
     )

@@ -11,7 +11,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from torch_turboamp._tensors import diagonal, enlarge, map_tensors, select
-from torch_turboamp.solvers._statistics import FLOOR, TINY, phase_in, total
+from torch_turboamp.solvers._statistics import FLOOR, LEAST_DIFFERENCE, TINY, phase_in, total
 from torch_turboamp.solvers.linear.iterative import LONGER, WARM_STEPS
 from torch_turboamp.solvers.linear.least_squares import LeastSquares, Point
 from torch_turboamp.solvers.linear.step import LinearStep
@@ -30,8 +30,8 @@ _SMOOTHNESS = 0.02
 _UNSEEN = 0.1
 # The noise is read from what is finest in the fit, which fewer steps leave rough.
 _STEPS = 12
-# Noise rules a fit from this share of its detail. The image is taken to have the second at least.
-_NOISY, _LEAST_DETAIL = 0.9, 0.03
+# Noise rules a fit from this share of its detail.
+_NOISY = 0.9
 
 
 @dataclass(frozen=True)
@@ -68,7 +68,7 @@ class Smoother:
         weight = phase_in(share, _NOISY)
         if system.can_skip(weight):
             return fit
-        wanted = noise / (detail * (1 - share).clamp_min(_LEAST_DETAIL))
+        wanted = noise / (detail * (1 - share).clamp_min(LEAST_DIFFERENCE))
         smoothness = system.per_plane(_SMOOTHNESS + weight * wanted)
         image, misfit = self._problem(data, smoothness).descend(fit, _STEPS)
         return Point(

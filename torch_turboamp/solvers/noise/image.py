@@ -10,9 +10,11 @@ from torch_turboamp._tensors import constant
 from torch_turboamp.solvers._statistics import (
     FLOOR,
     LEAST_SHARE,
+    centred,
     gradient_energy,
     inner,
     laplacian,
+    mean_square,
     total,
 )
 from torch_turboamp.solvers.linear import Solved
@@ -21,6 +23,8 @@ from torch_turboamp.solvers.problem import Data, System
 
 # How much more image energy the lower of two bands holds than the upper, as a share of the upper.
 _FALL_FROM_CORNER, _FALL_FROM_CURVATURE = 2.5, 0.5
+# Photographs have a faint white grain, so this share of the variance is left to the image.
+_GRAIN = 1e-3
 # Larger tiles are steadier, and find fewer calm places.
 _SAMPLES_PER_TILE = 150
 # From this size on the filters' windows do not overlap, which leaves enough and saves time.
@@ -83,7 +87,8 @@ def from_smooth_fit(fit: Tensor, reference: Tensor, samples: int) -> Tensor:
     top, wide = map(relative, roughness(fit), roughness(reference))
     weight = ((wide.amin((1, 2, 3), keepdim=True) + FLOOR) / (wide + FLOOR)).square()
     top, wide = (total(weight * term) / total(weight) for term in (top, wide))
-    return (top - (wide - top).clamp_min(0) / _FALL_FROM_CURVATURE - FLOOR).clamp_min(0)
+    estimate = (top - (wide - top).clamp_min(0) / _FALL_FROM_CURVATURE).clamp_min(0)
+    return estimate * (estimate / (estimate + _GRAIN * mean_square(centred(fit)) + FLOOR))
 
 
 def _band_energies(x: Tensor, stride: int) -> Tensor:

@@ -36,7 +36,8 @@ class Route:
         flat_response: (planes, R, m).
         learned: whether gradients must reach an operator with orthogonal rows.
         white: whether the operator has passed the request's test.
-        hides_noise: its singular values are too alike to show the noise, and the image can.
+        even: its singular values are more alike than AMP assumes; or under VAMP, so alike that the
+            image shows the noise better.
         trust: for annealing, from 0 to 1, how far the singular values or spare rows show the noise.
     """
 
@@ -52,5 +53,5 @@ class Route:
     learned: bool
     preconditioner: Preconditioner
     white: bool = False
-    hides_noise: bool = False
+    even: bool = False
     held: Tensor | None = None

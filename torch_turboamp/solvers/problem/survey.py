@@ -91,25 +91,27 @@ def _survey(system: System, request: Request, answers: _Answers) -> Route:
     route, operator = _rows(system, request, answers), system.operator
     # With no answer, a matrix is trusted and a function is not.
     trusted = isinstance(getattr(operator, "matrix", None), Tensor)
-    if request.test == "amp":
-        suits = answers.ask(system, "white", lambda: probes.suits_amp(system, route), trusted)
-        return replace(route, white=suits)
-    if request.test == "iid":
-        acts = answers.ask(system, "white", lambda: probes.acts_as_iid(system, route), False)
-        return replace(route, white=acts)
-
     aliasing, spread = probes.white_in_closed_form, probes.spread_of_gram
     if iterated := not route.orthogonal:
         aliasing, spread = probes.white_by_iteration, probes.spread_by_probes
+
+    def is_even(bar: float) -> bool:
+        declared = system.maps.gram is not None and system.maps.gram.numel() == 1
+        return declared or answers.ask(
+            system, "even", lambda: bool(spread(system, route) < bar), False
+        )
+
+    if request.test == "amp":  # the spread of an i.i.d. matrix is ratio / (1 + ratio)
+        suits = answers.ask(system, "white", lambda: probes.suits_amp(system, route), trusted)
+        return replace(route, white=suits, even=is_even(system.ratio / (1 + system.ratio) / 2))
+    if request.test == "iid":
+        acts = answers.ask(system, "white", lambda: probes.acts_as_iid(system, route), False)
+        return replace(route, white=acts)
     white = request.test == "aliasing" and operator.white_aliasing
     if white is None:
         white = answers.ask(system, "white", lambda: aliasing(system, route), trusted)
     if white:
-        even = system.maps.gram is not None and system.maps.gram.numel() == 1
-        even = even or answers.ask(
-            system, "even", lambda: bool(spread(system, route) < _EVEN), False
-        )
-        return replace(route, white=True, hides_noise=even and min(system.shape) >= _LEAST_SIDE)
+        return replace(route, white=True, even=min(system.shape) >= _LEAST_SIDE and is_even(_EVEN))
 
     if iterated:  # a choice by response keeps rows together that repeat each other
         a, b = system.measure(system.noise_images(2)).abs().split(1)

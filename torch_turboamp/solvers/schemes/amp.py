@@ -46,10 +46,15 @@ class Iterates(NamedTuple):
 
 @dataclass(frozen=True)
 class OnsagerAMP(Settings):
-    """With ``predicts``, c comes from the posterior variances. ``damps`` shortens the steps."""
+    """With ``predicts``, c comes from the posterior variances. ``damps`` shortens the steps.
+
+    Under ``orthonormal`` rows the Onsager term is too large. The residual can then fall below the
+    error, and the image be overfitted; so c is kept above the posterior variances.
+    """
 
     predicts: bool
     damps: bool
+    orthonormal: bool
 
     def start(self, data: Data) -> Iterates:
         image, residual, offset = first_fit(self.system, data, self.offset)
@@ -71,7 +76,7 @@ class OnsagerAMP(Settings):
         """image    = denoiser(noisy, variance),  error = mean(divergence) variance
         residual = y - offset - A image + residual mean(divergence) / ratio
         noisy    = image + A^T residual / ratio
-        variance = max(mean(residual^2), error) / ratio
+        variance = mean(residual^2) / ratio
 
         The residual and the image move towards these values by the damping.
         """
@@ -97,8 +102,8 @@ class OnsagerAMP(Settings):
         power, error, noise, half = new.power, new.error, new.noise, system.rows / 2
         if self.learns_noise:
             noise = (_NOISE_RATE * ratio + half * (power - error).clamp_min(0)) / (1 + half)
-        # Under orthonormal rows the residual can fall below the error, which overfits the image.
-        variance = (noise + error if self.predicts else power.maximum(error)) / ratio + FLOOR
+        measured = power.maximum(error) if self.orthonormal else power
+        variance = (noise + error if self.predicts else measured) / ratio + FLOOR
 
         # An image has settled when its move is small beside the residual.
         small = mean_square(image - v.image) < self.tolerance * (power + ROUNDING)

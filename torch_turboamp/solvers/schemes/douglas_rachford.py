@@ -34,6 +34,8 @@ _STILL_FALLING = 0.98
 _FIRST_NOISE = 0.3
 # No sound denoiser removes this many times the variance that it was given, and the image's detail.
 _MOST_REMOVED = 10.0
+# What a later stage commonly leaves of the error, which nothing here can measure.
+_REFINED_ERROR = 0.85
 
 # The last rounds of a later stage: from its denoiser, its state, its noise and its count of rounds.
 Finish = Callable[[Prior, "State[Annealed]", Noise, int, Run], Tensor]
@@ -118,10 +120,11 @@ class DouglasRachford(Settings):
         def result(
             prior: Prior, before: "State[Annealed]", after: "State[Annealed]", run: Run
         ) -> tuple[Tensor, float]:
-            """Nothing here can measure what the stage has gained."""
             if finish is None:
-                return after.variables.image, 1.0
-            return finish(prior, after, scheme.denoiser_input(after)[1], rounds, run), 1.0
+                return after.variables.image, _REFINED_ERROR
+            return finish(
+                prior, after, scheme.denoiser_input(after)[1], rounds, run
+            ), _REFINED_ERROR
 
         return Stage(scheme, rounds, steps, resume, result)
 

@@ -25,8 +25,6 @@ from torch_turboamp.solvers.schemes.vamp import ROUND_STEPS
 _SIDE = 7
 # No pixel's variance is below this share of the mean, so that this many steps are enough.
 _LEAST, _STEPS = 0.03, 5
-# Rows far weaker than this are not held to their values.
-_RIDGE = 1e-4
 # The grain is split from the image at this multiple of the denoiser's last variance. A higher one
 # places more of it, and blurs what is not measured.
 _STRENGTH = 1.5
@@ -99,6 +97,6 @@ def placed(linear: LinearStep, data: Data, grain: Tensor) -> tuple[Tensor, Tenso
 
 
 def _project(linear: LinearStep, data: Data, x: Tensor) -> Tensor:
-    """Onto what is measured."""
+    """Onto what is measured. Rows far weaker than the rest are not held to their values."""
     system = linear.system
-    return system.adjoint(linear.dual(data, system.forward(x, data), _RIDGE), data)
+    return system.adjoint(linear.dual(data, system.forward(x, data), LEAST_SHARE), data)

@@ -12,10 +12,10 @@ import torch
 from torch import Tensor
 
 from torch_turboamp.solvers._loop import State
-from torch_turboamp.solvers._statistics import FLOOR, centred, inner, total
+from torch_turboamp.solvers._statistics import FLOOR, LEAST_DIFFERENCE, centred, inner, total
 from torch_turboamp.solvers.noise import combine
 from torch_turboamp.solvers.problem import Data, Prior, fit_flat
-from torch_turboamp.solvers.schemes.vamp import LEAST_ERROR, MessagePassing, Messages
+from torch_turboamp.solvers.schemes.vamp import MessagePassing, Messages
 
 # A step leaves more to the later ones than VAMP's does, so its size counts this many times, over
 # the share of the image that is unmeasured. More costs iterations, and gains little.
@@ -74,7 +74,7 @@ class Unfactorised(MessagePassing):
         if self.learns_noise:
             estimate = fresh - weight * (system.energy(gap) / system.area - variance)
             noise = combine(estimate, math.log(system.area / 2) - 2 * (weight * variance).log())
-        error = ((fresh - noise) / weight).maximum(LEAST_ERROR * power)
+        error = ((fresh - noise) / weight).maximum(LEAST_DIFFERENCE * power)
         share = (error / (error + variance)).clamp_max(system.ratio)
         correction = gap * system.per_plane(share)
         return v._replace(

@@ -11,6 +11,7 @@ from torch_turboamp.denoisers import Noise
 from torch_turboamp.solvers._loop import Run, State
 from torch_turboamp.solvers._statistics import (
     FLOOR,
+    LEAST_DIFFERENCE,
     LEAST_RIDGE,
     LEAST_SHARE,
     MOST_NOISE,
@@ -28,19 +29,21 @@ from torch_turboamp.solvers.schemes.scheme import RUNAWAY, SHORTEST_STEP, Settin
 # The longest step. The residual undervalues a later stage's steps, so those have the second length
 # at the least.
 _LONGEST_STEP, _SHORTEST_LATER_STEP = 1.2, 1.05
-# The residual's energy over its lowest so far, beyond which an image has diverged.
-_WORST_SETBACK = 1.3
+# Below this ratio they would overshoot, and shorten as its square root.
+_UNDAMPED_RATIO = 0.125
 # A later stage takes rounds of this many steps, and this many for each round that is asked. Below
-# this ratio two rounds pay; its steps would overshoot there, and shorten as the ratio's root.
+# this ratio, two pay.
 ROUND_STEPS, _ROUNDS, _LOW_RATIO = 2, 1.7, 0.17
 # It fits part of the residual, so half its apparent gain in dB is believed, up to this.
 _MOST_REFINED = 0.3
+# The residual's energy over its lowest so far, beyond which an image has diverged.
+_WORST_SETBACK = 1.3
 # Below this error, setbacks come from rounding.
 _EXACT = 1e-7
 # Learned noise starts at this share of the contrast: high enough for a stable first step.
 _FIRST_NOISE = 1e-2
-# The error is a difference of two measured variances, and is kept above this share of the larger.
-LEAST_ERROR = 0.03
+# No region is taken to be calmer than this share of the mean: steadier against exact on flat ones.
+_LEAST_PROFILE = 1e-4
 # From this spread on, the singular values alone show the noise.
 _TELLING_SPREAD = 0.1
 # Late steps gain less for their size, so the tolerance grows by itself in this many.
@@ -114,7 +117,7 @@ class MessagePassing(Settings):
             rounding=ROUNDING,
             learns_noise=False,
             shortest=_SHORTEST_LATER_STEP,
-            damping=min(1, ratio / _LOW_RATIO) ** 0.5,
+            damping=min(1, ratio / _UNDAMPED_RATIO) ** 0.5,
             setbacks=(0.0, RUNAWAY),
             guides=True,
         )
@@ -127,7 +130,7 @@ class MessagePassing(Settings):
         noisy = v.extrinsic.addcdiv(v.correction, system.per_pixel(system.per_plane(v.share)))
         variance = system.mean_of_regions(v.input_variance)
         if system.regions > 1:
-            profile = system.per_pixel(v.input_variance / variance + LEAST_SHARE)
+            profile = system.per_pixel(v.input_variance / variance + _LEAST_PROFILE)
         sample = noisy - v.extrinsic if noisy.shape[1] > 1 else noisy
         covariance = onsager.covariance(system, variance, sample) * self.strength
         guide = v.extrinsic if self.guides else None
@@ -217,7 +220,7 @@ class MessagePassing(Settings):
         m = solved.moments
         assert m is not None
         signal = m.correction.addcmul(noise, m.cross_trace, value=-1)
-        error = signal.maximum(LEAST_ERROR * m.correction) / m.signal_trace + FLOOR
+        error = signal.maximum(LEAST_DIFFERENCE * m.correction) / m.signal_trace + FLOOR
         return v._replace(
             correction=solved.correction,
             share=m.share,
