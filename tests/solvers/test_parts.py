@@ -6,6 +6,7 @@ import zoo
 
 from torch_turboamp import Status, TurboAMP, denoisers, operators, solvers
 from torch_turboamp.bench.metrics import psnr
+from torch_turboamp.catalogue.spec import build_operator
 from torch_turboamp.solvers._base import Known
 from torch_turboamp.solvers._loop import Run
 
@@ -76,6 +77,16 @@ def test_amp_weighs_each_reading_by_its_variance(preset, photos):
     quiet = operators.Dense(op.matrix[variances < 1], (40, 40))
     without = psnr(TurboAMP(quiet, preset)(y[..., variances < 1]), x).mean()
     assert psnr(TurboAMP(op, preset, noise_variance=variances)(y), x).mean() > without - 0.3
+
+
+@pytest.mark.parametrize(("name", "ratio"), [("ct", 0.36), ("lensless", 1.0)])
+def test_variances_that_differ_widely_beat_their_mean(name, ratio, photos):
+    x, op = 0.01 * photos((64, 64)), build_operator(name, (64, 64), ratio)
+    x[..., 15:21, 40:46] = 1  # a lamp
+    variances = (0.03 * op(x).std()) ** 2 * (2 * torch.randn_like(op(x))).exp()
+    y = op(x) + variances.sqrt() * torch.randn_like(variances)
+    each, mean = (TurboAMP(op, noise_variance=v).solve(y) for v in (variances, variances.mean()))
+    assert psnr(each.image, x).mean() > psnr(mean.image, x).mean()
 
 
 def test_readings_that_repeat_do_not_upset_conjugate_gradients(photos):

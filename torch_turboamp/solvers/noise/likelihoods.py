@@ -30,7 +30,10 @@ class Gaussian:
         return self.variances is None or self.variances.shape[2] == 1
 
     def weigh(self, predicted: Tensor) -> Weighting:
-        """variance = the geometric mean of those above zero,  weight = sqrt(variance / own)."""
+        """weight = sqrt(variance / own), with the variance that leaves the rows their mean energy.
+
+        That is the harmonic mean. No reading is trusted far beyond the geometric one.
+        """
         if self.variances is None:
             return Weighting(None)
         variances = self.variances.mean(1, keepdim=True)
@@ -39,5 +42,6 @@ class Gaussian:
         count = (variances > 0).sum(2, keepdim=True)
         logs = torch.where(variances > 0, variances, 1).log().sum(2, keepdim=True)
         typical = (logs / count.clamp_min(1)).exp()
-        weights = (variances / typical).clamp_min(LEAST_SHARE).rsqrt()
-        return Weighting(typical * (count > 0), torch.where(count > 0, weights, 1))
+        weights = torch.where(count > 0, variances / typical, 1).clamp_min(LEAST_SHARE).rsqrt()
+        mean = weights.square().mean(2, keepdim=True)
+        return Weighting(typical / mean * (count > 0), weights * mean.rsqrt())
