@@ -38,15 +38,14 @@ def solve(
     fit = parts.scheme.finish(state)
     for safeguard in parts.safeguards:
         fit = safeguard(fit)
-    error = covariance(
-        system, parts.predict_error(fit) if run.details else fit.error, fit.correction
-    )
+    variance = parts.predict_error(fit) if run.details else fit.error
+    error = covariance(system, variance, fit.correction)
     posterior, verdict = None, conclude(fit, parts.checks if run.checks else ())
     if run.details:
         error = with_error_floor(fit, error)
         posterior = first.posterior(*parts.scheme.denoiser_input(state), state.prior)
     found = Recovery(fit.image, error, fit.noise, fit.offset, state.iterations, *verdict)
-    del fit
+    del fit  # a later stage needs the room
     for prior in later:
         assert parts.later is not None
         state, found = refine(parts.later(prior.denoiser.rounds), prior, state, found, run)

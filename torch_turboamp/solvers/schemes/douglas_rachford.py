@@ -92,9 +92,24 @@ class DouglasRachford(Settings):
         if self.learns_noise:
             noise = noise + self.trust * _FIRST_NOISE * detail.mean(1, keepdim=True)
         none = torch.zeros_like(noise)
-        clipped = zero if self.bounded else None
-        images = image, Solved(zero, misfit), offset, zero, clipped, image, none + torch.inf, none
-        v = Annealed(*images, misfit, detail, detail, noise, seen, none + 1, none > 0, none)
+        v = Annealed(
+            image=image,
+            solved=Solved(zero, misfit),
+            offset=offset,
+            stride=zero,
+            clipped=zero if self.bounded else None,
+            calmest=image,
+            least_move=none + torch.inf,
+            change=none,
+            held_misfit=misfit,
+            detail=detail,
+            variance=detail,
+            noise=noise,
+            image_noise=seen,
+            acceleration=none + 1,
+            learning=none > 0,
+            age=none,
+        )
         return self._linear_step(data, v, image)
 
     def later(
@@ -108,23 +123,15 @@ class DouglasRachford(Settings):
         def resume(state: "State[Annealed]") -> Annealed:
             v = state.variables
             zero, none = torch.zeros_like(v.image), torch.zeros_like(v.age)
-            solved = Solved(zero, v.solved.misfit)
-            v = v._replace(
-                solved=solved,
-                clipped=zero if self.bounded else None,
-                age=none,
-                acceleration=none + 1,
-            )
+            solved, clipped = Solved(zero, v.solved.misfit), zero if self.bounded else None
+            v = v._replace(solved=solved, clipped=clipped, age=none, acceleration=none + 1)
             return scheme._linear_step(state.data, v, v.image)
 
         def result(
             prior: Prior, before: "State[Annealed]", after: "State[Annealed]", run: Run
         ) -> tuple[Tensor, float]:
-            if finish is None:
-                return after.variables.image, _REFINED_ERROR
-            return finish(
-                prior, after, scheme.denoiser_input(after)[1], rounds, run
-            ), _REFINED_ERROR
+            noise, image = scheme.denoiser_input(after)[1], after.variables.image
+            return finish(prior, after, noise, rounds, run) if finish else image, _REFINED_ERROR
 
         return Stage(scheme, rounds, steps, resume, result)
 
@@ -152,9 +159,8 @@ class DouglasRachford(Settings):
         extrinsic = (v.image - v.solved.correction).addcmul(1 + RELAXATION * v.acceleration, move)
         # The jump when the held-out rows return is not one to go on with.
         extrinsic = extrinsic.addcmul(v.acceleration * (v.age != steps), v.stride, value=_MOMENTUM)
-        waits = (
-            v.learning & (v.age == steps - 1) & (state.iterations < self.holds - 1).view_as(size)
-        )
+        may_wait = (state.iterations < self.holds - 1).view_as(size)
+        waits = v.learning & (v.age == steps - 1) & may_wait
         new = v._replace(
             calmest=choose((size < v.least_move).flatten(), v.image, v.calmest),
             least_move=v.least_move.minimum(size),
