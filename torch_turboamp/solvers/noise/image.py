@@ -63,7 +63,8 @@ def from_aliased_image(system: System, data: Data, extrinsic: Tensor, solved: So
     aliasing = inner(weight, aliasing) if system.regions > 1 else aliasing
     sampling = torch.linalg.vector_norm(weight * level.flatten(2), dim=2) * math.sqrt(2)
     log_precision = -2 * torch.hypot(sampling, texture).log()
-    return Learned(combine(corner - texture - aliasing[..., 0], log_precision))
+    estimate = combine(corner - texture - aliasing[..., 0], log_precision)
+    return Learned(_beyond_grain(estimate, data.contrast))
 
 
 def from_smooth_fit(fit: Tensor, reference: Tensor, samples: int) -> Tensor:
@@ -88,7 +89,11 @@ def from_smooth_fit(fit: Tensor, reference: Tensor, samples: int) -> Tensor:
     weight = ((wide.amin((1, 2, 3), keepdim=True) + FLOOR) / (wide + FLOOR)).square()
     top, wide = (total(weight * term) / total(weight) for term in (top, wide))
     estimate = (top - (wide - top).clamp_min(0) / _FALL_FROM_CURVATURE).clamp_min(0)
-    return estimate * (estimate / (estimate + _GRAIN * mean_square(centred(fit)) + FLOOR))
+    return _beyond_grain(estimate, mean_square(centred(fit)) + FLOOR / _GRAIN)
+
+
+def _beyond_grain(estimate: Tensor, contrast: Tensor) -> Tensor:
+    return estimate * (estimate / estimate.add(contrast, alpha=_GRAIN))
 
 
 def _band_energies(x: Tensor, stride: int) -> Tensor:

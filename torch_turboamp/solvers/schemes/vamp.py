@@ -151,7 +151,9 @@ class MessagePassing(Settings):
         moved = v._replace(
             extrinsic=v.extrinsic.lerp(message + fit.level, system.per_pixel(length)),
             residual=v.residual.addcmul(length, change),
-            offset=v.offset.lerp(fit.offset, length.mean(2)),
+            offset=v.offset.lerp(
+                fit.offset, length.mean(2) if system.regions > 1 else length[:, :, 0]
+            ),
         )
         return self._judged(state, self._linear_step(data, moved, ridge), learned, move, growth)
 
@@ -220,12 +222,13 @@ class MessagePassing(Settings):
         m = solved.moments
         assert m is not None
         signal = m.correction.addcmul(noise, m.cross_trace, value=-1)
-        error = signal.maximum(LEAST_DIFFERENCE * m.correction) / m.signal_trace + FLOOR
+        floor = constant(FLOOR, signal)
+        error = floor.addcdiv(signal.maximum(LEAST_DIFFERENCE * m.correction), m.signal_trace)
         return v._replace(
             correction=solved.correction,
             share=m.share,
             error=error,
-            input_variance=(m.unbiased - error).maximum(LEAST_SHARE * m.unbiased + FLOOR),
+            input_variance=(m.unbiased - error).maximum(floor.add(m.unbiased, alpha=LEAST_SHARE)),
             noise=noise,
             spread=v.spread if spread is None else spread,
         )
