@@ -5,6 +5,7 @@ import torch
 import torch.nn.functional as F
 
 from torch_turboamp import TurboAMP, operators
+from torch_turboamp.bench._samples import awkward_images
 from torch_turboamp.bench.metrics import psnr
 from torch_turboamp.catalogue.noise import add_noise
 from torch_turboamp.catalogue.spec import build_operator
@@ -57,6 +58,12 @@ def test_less_noise_is_never_much_worse(photos):
     x, op = photos(SIZE)[:1], build_operator("blur", SIZE, 1.0)
     scores = [psnr(TurboAMP(op)(add_noise(op(x), snr, 0)[0]), x) for snr in (80, 100, 110, 120)]
     assert min(scores[1:]) > scores[0]
+
+
+def test_a_few_weak_rows_of_exact_data_do_not_pass_for_noise():
+    op = build_operator("box-blur", (32, 32), 1.0)
+    x = torch.stack([awkward_images(32, seed)["noise"] for seed in range(40, 52)])
+    assert psnr(TurboAMP(op)(op(x)), x).min() > 80
 
 
 def test_exact_lensless_data_beat_the_pseudo_inverse(photos):

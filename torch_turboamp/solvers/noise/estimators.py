@@ -9,6 +9,7 @@ from typing import NamedTuple, Protocol
 
 from torch import Tensor
 
+from torch_turboamp._tensors import constant
 from torch_turboamp.solvers._statistics import (
     FLOOR,
     LEAST_RIDGE,
@@ -45,10 +46,11 @@ def from_spectrum(system: System, data: Data, extrinsic: Tensor, solved: Solved)
     m = solved.moments
     assert m is not None
     slope = m.cross_trace / m.signal_trace
-    spread = (1 - slope * m.cross_trace / m.noise_trace).clamp_min(LEAST_RIDGE)
+    spread = constant(1.0, slope).addcmul(slope, m.cross_trace / m.noise_trace, value=-1)
+    spread = spread.clamp_min(LEAST_RIDGE)
     information = m.noise_trace * spread
-    estimate = (m.dual - slope * m.correction) / information
-    deviation = m.misfit * (math.sqrt(2) / system.rows) + FLOOR
+    estimate = m.dual.addcmul(slope, m.correction, value=-1) / information
+    deviation = constant(FLOOR, slope).add(m.misfit, alpha=math.sqrt(2) / system.rows)
     log_precision = information.log().add(deviation.log(), alpha=-2)
     return Learned(combine(estimate, log_precision), spread)
 

@@ -40,6 +40,7 @@ class Axes:
         self.ratio, self.unknowns = self.rows / self.area, self.planes * height * width
         self.is_stack = len(self.image_shape) > 2 and 2 * self.rows * self.regions <= self.unknowns
         self.pixels = self.planes * self.sum_regions(like.new_ones(1, 1, height, width))
+        self.portions = self.pixels / self.unknowns
 
     def stack(self, channels: int) -> tuple[int, int, int] | None:
         """(G, T, P), if a denoiser is to know."""
@@ -86,7 +87,7 @@ class Axes:
         """(B, n, R, 1) to (B, n, 1, 1), by their areas."""
         if values.shape[2] == 1:
             return values
-        return (values * self.pixels).sum(2, keepdim=True) / self.unknowns
+        return (values * self.portions).sum(2, keepdim=True)
 
     def energy(self, x: Tensor) -> Tensor:
         """The sum of squares of (B, C, H, W), as a statistic."""

@@ -20,6 +20,8 @@ _FEWEST_ROWS, _FEW_ROWS = 20.0, 100.0
 _NEGLIGIBLE = 0.1
 # Grain below this share of the contrast is put back instead of being reported.
 _SLIGHT = 0.005
+# Fewer rows than these that are mostly noise may be so by chance.
+_FEWEST_NOISY_ROWS = 10
 # A matrix counts as square within this share of its columns.
 _SQUARE = 0.02
 
@@ -45,7 +47,7 @@ def shrink_to_linear(fit: Fit, enough: float = _FEW_ROWS) -> Fit:
     )
 
 
-def restore_grain(fit: Fit, doubtful: Tensor | None = None) -> Fit:
+def _restore_grain(fit: Fit, doubtful: Tensor) -> Fit:
     """Allows for learned noise that may have been the image's own grain.
 
     Were the readings exact, removing noise would cost the energy removed. That only matters where
@@ -53,7 +55,6 @@ def restore_grain(fit: Fit, doubtful: Tensor | None = None) -> Fit:
     back, and more gives the status ``NOISE_ASSUMED``.
     """
     system, data, image = fit.system, fit.data, fit.image
-    doubtful = fit.trust == 0 if doubtful is None else doubtful
     if system.can_skip(doubtful):
         return fit
     y, zero = fit.y, torch.zeros_like(fit.ridge)
@@ -72,12 +73,20 @@ def restore_grain(fit: Fit, doubtful: Tensor | None = None) -> Fit:
     )
 
 
+def restore_grain(fit: Fit) -> Fit:
+    """Under annealing: where the operator has not shown the noise, or only in a few weak rows."""
+    rows = fit.data.rows
+    noisy = total(rows.freedom * (fit.ridge / (rows.gram + fit.ridge)).square())
+    inexact = (fit.ridge >= fit.linear.exact_ridge).any(1, keepdim=True)
+    return _restore_grain(fit, (fit.trust == 0) | (inexact & (noisy < _FEWEST_NOISY_ROWS)))
+
+
 def restore_white_grain(fit: Fit) -> Fit:
-    """The same under message passing, whose measured error may show that nothing is at stake."""
+    """Under message passing, whose measured error may show that nothing is at stake."""
     removed = total(fit.ridge.square() * (fit.prior_error - fit.error))
     doubtful = (fit.trust == 0) & (removed >= _NEGLIGIBLE * total(fit.error))
     # The weakest rows of a square matrix hold so little that they can pass for noise.
-    return restore_grain(fit, doubtful | (abs(fit.system.ratio - 1) < _SQUARE))
+    return _restore_grain(fit, doubtful | (abs(fit.system.ratio - 1) < _SQUARE))
 
 
 def mark_unsuited(fit: Fit) -> Fit:
