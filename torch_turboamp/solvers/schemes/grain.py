@@ -99,4 +99,5 @@ def placed(linear: LinearStep, data: Data, grain: Tensor) -> tuple[Tensor, Tenso
 def _project(linear: LinearStep, data: Data, x: Tensor) -> Tensor:
     """Onto what is measured. Rows far weaker than the rest are not held to their values."""
     system = linear.system
-    return system.adjoint(linear.dual(data, system.forward(x, data), LEAST_SHARE), data)
+    dual = linear.dual(data, system.forward(x, data), LEAST_SHARE)
+    return system.adjoint((1 + LEAST_SHARE) * dual, data)  # exact for rows of the mean energy
