@@ -91,13 +91,17 @@ def _survey(system: System, request: Request, answers: _Answers) -> Route:
     route, operator = _rows(system, request, answers), system.operator
     # With no answer, a matrix is trusted and a function is not.
     trusted = isinstance(getattr(operator, "matrix", None), Tensor)
-    aliasing, spread = probes.white_in_closed_form, probes.spread_of_gram
-    if iterated := not route.orthogonal:
-        aliasing, spread = probes.white_by_iteration, probes.spread_by_probes
+    if route.orthogonal:
+        aliasing, spread = probes.white_in_closed_form, probes.spread_of_gram
+        alike = route.gram.numel() == 1
+    else:
+        aliasing, spread, alike = probes.white_by_iteration, probes.spread_by_probes, False
+        if request.may_anneal:  # a choice by response keeps rows together that repeat each other
+            a, b = system.measure(system.noise_images(2)).abs().split(1)
+            route = replace(route, held=(a < _HELD_OUT * b) * route.freedom)
 
     def is_even(bar: float) -> bool:
-        declared = system.maps.gram is not None and system.maps.gram.numel() == 1
-        return declared or answers.ask(
+        return alike or answers.ask(
             system, "even", lambda: bool(spread(system, route) < bar), False
         )
 
@@ -113,9 +117,6 @@ def _survey(system: System, request: Request, answers: _Answers) -> Route:
     if white:
         return replace(route, white=True, even=min(system.shape) >= _LEAST_SIDE and is_even(_EVEN))
 
-    if iterated:  # a choice by response keeps rows together that repeat each other
-        a, b = system.measure(system.noise_images(2)).abs().split(1)
-        route = replace(route, held=(a < _HELD_OUT * b) * route.freedom)
     if count_frames(system.stack(system.planes)) == 1:  # a stack's smooth fit is always rough
         uneven = (spread(system, route) - _SPREAD[0]) / (_SPREAD[1] - _SPREAD[0])
         spare = phase_in(route.freedom.sum() / system.unknowns - 1, SPARE_ROWS)
