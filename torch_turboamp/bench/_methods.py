@@ -91,7 +91,8 @@ def _layer_source() -> str:
     parts = [
         path for name in ("solvers", "denoisers") for path in layer.parent.glob(f"{name}/**/*.py")
     ]
-    return digest(*(path.read_bytes() for path in sorted([layer, *parts])))
+    parts += [layer, layer.with_name("_conjugate_gradients.py")]
+    return digest(*(path.read_bytes() for path in sorted(parts)))
 
 
 def parse_methods(methods: Sequence[str] | Mapping[str, str | Callable[..., Any]]) -> list[Method]:
