@@ -8,8 +8,7 @@ import torch
 from torch import Tensor
 
 from torch_turboamp._checks import can_read
-
-Function = Callable[[Tensor], Tensor]
+from torch_turboamp._tensors import Function
 
 
 class Product(NamedTuple):

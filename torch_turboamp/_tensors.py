@@ -11,6 +11,7 @@ from torch._subclasses.fake_tensor import is_fake
 from torch_turboamp._checks import can_read
 
 T = TypeVar("T")
+Function = Callable[[Tensor], Tensor]
 
 _CONSTANTS: dict[Any, Tensor] = {}
 

@@ -1,13 +1,12 @@
 """What a solver sees of an operator: plain functions with their tables already resolved."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from numbers import Integral
 
 import numpy as np
 from torch import Tensor
 
-Function = Callable[[Tensor], Tensor]
+from torch_turboamp._tensors import Function
 
 
 @dataclass(frozen=True)

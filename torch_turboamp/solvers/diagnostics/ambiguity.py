@@ -26,8 +26,7 @@ def texture_or_noise(fit: Fit) -> Verdict:
     detail = fit.system.detail(fit.image).mean(1, keepdim=True)
     drowned = fit.noise > DROWNED * mean_square(fit_flat(fit.system, fit.data.flat, fit.y).rest)
     textured = detail > _TEXTURED * mean_square(centred(fit.image))
-    noisy = (fit.ridge >= fit.linear.exact_ridge).any(1, keepdim=True)
-    return Verdict((noisy & (textured | drowned)).flatten())
+    return Verdict((fit.noisy & (textured | drowned)).flatten())
 
 
 def with_error_floor(fit: Fit, covariance: Tensor) -> Tensor:

@@ -34,6 +34,11 @@ class Fit(NamedTuple):
         return self.linear.system
 
     @property
+    def noisy(self) -> Tensor:
+        """(B, 1, 1, 1), whether any channel of annealed data is too noisy to count as exact."""
+        return (self.ridge >= self.linear.exact_ridge).any(1, keepdim=True)
+
+    @property
     def y(self) -> Tensor:
         """The readings, less the offset."""
         return less(self.data.y, self.offset, self.data.flat.ones)

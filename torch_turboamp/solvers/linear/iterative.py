@@ -40,11 +40,12 @@ class ColdStart(Diagonal):
     ) -> Solved:
         system, rows, ridge = self.system, data.rows, _resolved(ridge)
         root = 1 if weights is None else weights.sqrt()
+        weighted = data._replace(rows=rows._replace(weights=rows.weights * root))
         pair = torch.cat([residual * rows.freedom * root, rows.probe.expand_as(residual)], 1)
-        dual, probe = self._solve(data, pair, torch.cat([ridge, ridge], 1), root).chunk(2, 1)
-        echo = self._gram(data, probe, root)
+        dual, probe = self._solve(weighted, pair, torch.cat([ridge, ridge], 1)).chunk(2, 1)
+        echo = self._gram(weighted, probe)
         traces = torch.stack([inner(probe, probe), inner(probe, echo), inner(echo, echo)], 3)
-        correction = system.adjoint(dual * root, data)
+        correction = system.adjoint(dual, weighted)
         moments = Moments.of(
             system.energy(correction), inner(dual, dual), traces, ridge, system.pixels
         )
@@ -52,18 +53,17 @@ class ColdStart(Diagonal):
         return Solved(correction, misfit, moments)
 
     def invert(self, data: Data, residual: Tensor, ridge: Tensor) -> Tensor:
-        dual = self._solve(data, residual * data.rows.freedom, _resolved(ridge), 1)
+        dual = self._solve(data, residual * data.rows.freedom, _resolved(ridge))
         return self.system.adjoint(dual, data)
 
-    def _gram(self, data: Data, u: Tensor, root: Tensor | int) -> Tensor:
-        data = data._replace(rows=data.rows._replace(weights=data.rows.weights * root))
+    def _gram(self, data: Data, u: Tensor) -> Tensor:
         return self.system.forward(self.system.adjoint(u, data), data)
 
-    def _solve(self, data: Data, b: Tensor, ridge: Tensor, root: Tensor | int) -> Tensor:
+    def _solve(self, data: Data, b: Tensor, ridge: Tensor) -> Tensor:
         solver = ConjugateGradients(
             _COLD_STEPS, TOLERANCE, rank=2, stop_early=self.system.stop_early
         )
-        return solver.solve(lambda u: self._gram(data, u, root).addcmul(ridge, u), b)
+        return solver.solve(lambda u: self._gram(data, u).addcmul(ridge, u), b)
 
 
 @dataclass(frozen=True, kw_only=True)

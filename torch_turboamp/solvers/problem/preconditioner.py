@@ -6,18 +6,15 @@ the cosine basis, which mirrors the image instead.
 """
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from torch_turboamp._tensors import Cosines, signs
+from torch_turboamp._tensors import Cosines, Function, signs
 from torch_turboamp.solvers._statistics import FLOOR, mean_square
 from torch_turboamp.solvers.problem.system import System
-
-Filter = Callable[[Tensor], Tensor]
 
 # No frequency is believed to be weaker than this share of the mean, plus this multiple of the
 # operator's difference from a convolution. Less converges faster on a true convolution.
@@ -34,7 +31,7 @@ _POOL = 7
 class Preconditioner:
     """The identity."""
 
-    def inverse(self, ridge: Tensor | float, smoothness: Tensor | float) -> Filter:
+    def inverse(self, ridge: Tensor | float, smoothness: Tensor | float) -> Function:
         """About (A^T A + ridge + smoothness Laplacian)^-1; each a number or (B, C, 1, 1)."""
         return lambda x: x
 
@@ -50,7 +47,7 @@ class Periodic(Preconditioner):
     def fits(self) -> bool:
         return bool(self.difference < _NOT_PERIODIC * self.spectrum.mean())
 
-    def inverse(self, ridge: Tensor | float, smoothness: Tensor | float) -> Filter:
+    def inverse(self, ridge: Tensor | float, smoothness: Tensor | float) -> Function:
         floor = _WEAKEST * self.spectrum.mean() + _MARGIN * self.difference
         gains = 1 / (self.spectrum + (floor + ridge) + smoothness * self.roughness)
         return lambda x: torch.fft.irfft2(torch.fft.rfft2(x) * gains, x.shape[2:])
@@ -65,7 +62,7 @@ class Mirrored(Preconditioner):
     roughness: Tensor
     fine: Tensor
 
-    def inverse(self, ridge: Tensor | float, smoothness: Tensor | float) -> Filter:
+    def inverse(self, ridge: Tensor | float, smoothness: Tensor | float) -> Function:
         fine = 1 / (self.fine + ridge + 4 * smoothness)
         coarse = 1 / (self.coarse + ridge + smoothness * self.roughness) - fine
         return lambda x: self.cosines.filter(x, coarse).addcmul(x, fine)

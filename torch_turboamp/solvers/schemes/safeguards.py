@@ -76,9 +76,8 @@ def _restore_grain(fit: Fit, doubtful: Tensor) -> Fit:
 def restore_grain(fit: Fit) -> Fit:
     """Under annealing: where the operator has not shown the noise, or only in a few weak rows."""
     rows = fit.data.rows
-    noisy = total(rows.freedom * (fit.ridge / (rows.gram + fit.ridge)).square())
-    inexact = (fit.ridge >= fit.linear.exact_ridge).any(1, keepdim=True)
-    return _restore_grain(fit, (fit.trust == 0) | (inexact & (noisy < _FEWEST_NOISY_ROWS)))
+    count = total(rows.freedom * (fit.ridge / (rows.gram + fit.ridge)).square())
+    return _restore_grain(fit, (fit.trust == 0) | (fit.noisy & (count < _FEWEST_NOISY_ROWS)))
 
 
 def restore_white_grain(fit: Fit) -> Fit:
