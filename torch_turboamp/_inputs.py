@@ -13,6 +13,9 @@ from torch_turboamp.operators import Operator
 from torch_turboamp.operators._base import check_shape
 from torch_turboamp.solvers.problem.prior import Bounds
 
+# Joint channels may lose valid readings down to this share of them.
+_LEAST_SHARED = 0.8
+
 
 def check_measurements(y: Tensor, operator: Operator) -> Tensor:
     """``y`` at working precision."""
@@ -21,11 +24,36 @@ def check_measurements(y: Tensor, operator: Operator) -> Tensor:
         bad = (~y.isfinite()).nonzero()
         raise ValueError(
             f"expected finite measurements; {len(bad)} are NaN or infinite, the first at "
-            f"y{bad[0].tolist()}. Leave out those images, or those measurements and their rows "
-            "of the operator."
+            f"y{bad[0].tolist()}. Leave them out with valid=y.isfinite()."
         )
     dtype = working_dtype(y)
     return y.to(dtype.to_complex() if operator.complex_measurements else dtype)
+
+
+def without_invalid(y: Any, valid: Any) -> tuple[Tensor, Tensor]:
+    """``y`` with zeros where it is not ``valid``, and the booleans in its shape."""
+    if not isinstance(y, Tensor):
+        raise TypeError(f"valid needs y to be one tensor; got {type(y).__name__}")
+    valid = torch.as_tensor(valid, device=y.device)
+    sizes = zip(valid.shape[::-1], y.shape[::-1], strict=False)
+    fits = valid.ndim <= y.ndim and all(ours in (1, theirs) for ours, theirs in sizes)
+    if valid.dtype != torch.bool or not fits:
+        raise ValueError(
+            f"expected valid as booleans like y, {tuple(y.shape)}, true for a reading to use; "
+            f"got {valid.dtype} {tuple(valid.shape)}"
+        )
+    return torch.where(valid, y, y.new_zeros(())), valid.expand(y.shape)
+
+
+def shared_by_channels(valid: Tensor) -> Tensor:
+    """(B, G, M) to (B, 1, M). Joint channels have one set of readings, so some may be lost."""
+    shared = valid.all(1, keepdim=True)
+    if can_read(valid) and (shared.sum(2) < _LEAST_SHARED * valid.sum(2)).any():
+        raise ValueError(
+            "valid differs much from channel to channel, and joint channels use only the readings "
+            "that are valid in all of them. Use channels='separate'."
+        )
+    return shared
 
 
 def check_bounds(bounds: Any) -> tuple[Any, Any]:

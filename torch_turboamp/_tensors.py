@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 from torch._subclasses.fake_tensor import is_fake
 
@@ -154,6 +155,11 @@ class Cosines(NamedTuple):
     def filter(self, x: Tensor, gains: Tensor) -> Tensor:
         """The part of ``x`` in each cosine, times its gain."""
         return self.down @ (self.analyse(x) * gains) @ self.across.mT
+
+
+def gradient(x: Tensor) -> Tensor:
+    """The differences (..., 2, H, W) to the next row and to the next column; zero at the end."""
+    return torch.stack([F.pad(x.diff(dim=-2), (0, 0, 0, 1)), F.pad(x.diff(dim=-1), (0, 1))], -3)
 
 
 def reflect(positions: Tensor, size: int) -> Tensor:

@@ -7,6 +7,7 @@ from dataclasses import replace
 from typing import Any, Literal
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor, nn
 from torch.torch_version import TorchVersion
 
@@ -19,6 +20,8 @@ from torch_turboamp._inputs import (
     check_noise_values,
     shape_bounds,
     shape_noise,
+    shared_by_channels,
+    without_invalid,
 )
 from torch_turboamp._tensors import concatenate, map_tensors
 from torch_turboamp.denoisers import InvariantTree, NonLocal, WaveletTree
@@ -31,6 +34,7 @@ from torch_turboamp.result import Result
 from torch_turboamp.solvers import AMP, VAMP, Progress, Status
 from torch_turboamp.solvers._base import Known, Solution, Solver
 from torch_turboamp.solvers._loop import Run
+from torch_turboamp.solvers._revisions import revised
 from torch_turboamp.solvers._status import failed
 
 __all__ = ["TurboAMP"]
@@ -62,6 +66,8 @@ class TurboAMP(nn.Module):
         denoiser: one of ``denoisers``, or any ``denoiser(x, sigma)`` on images (B, C, H, W) with
             one standard deviation per image.
         noise_variance: ``None`` to learn it; or a number, one per image, or one per measurement.
+        noise_model: of learned noise: ``"gaussian"``, or ``"poisson"``, whose variance is
+            gain * signal + floor. By default, whichever the data show.
         bounds: the least and the greatest pixel value, such as ``(0, None)``; numbers, or tensors
             of one element. For real images.
         offset: ``True`` fits an unknown constant in each image's readings, and ``False`` never
@@ -76,7 +82,8 @@ class TurboAMP(nn.Module):
     """
 
     noise_variance: Tensor | float | None
-    offset: bool | None = None  # for layers that were pickled without one
+    offset: bool | None = None  # for layers that were pickled without these
+    noise_model: str | None = None
 
     def __init__(
         self,
@@ -86,6 +93,7 @@ class TurboAMP(nn.Module):
         solver: Callable[..., Any] | None = None,
         denoiser: Callable[..., Tensor] | None = None,
         noise_variance: Tensor | float | None = None,
+        noise_model: Literal["gaussian", "poisson"] | None = None,
         bounds: tuple[Tensor | float | None, Tensor | float | None] | None = None,
         offset: bool | None = None,
         iterations: int | None = None,
@@ -97,6 +105,8 @@ class TurboAMP(nn.Module):
         super().__init__()
         check_choice("preset", preset, _PRESETS)
         check_choice("channels", channels, ("joint", "separate"))
+        if noise_model is not None:
+            check_choice("noise_model", noise_model, ("gaussian", "poisson"))
         if solver is not None and (not callable(solver) or isinstance(solver, type)):
             raise TypeError(f"solver must be an instance such as solvers.VAMP(); got {solver!r}")
         if compile and TorchVersion(torch.__version__) < "2.11":  # its tracer fails on named tuples
@@ -115,9 +125,9 @@ class TurboAMP(nn.Module):
             raise TypeError(
                 f"offset must be True, False or None; got {offset!r}. Subtract a known one from y."
             )
-        self.offset = offset
-        if not isinstance(self.solver, Solver) and (bounds is not None or offset):
-            raise ValueError("bounds and offset need a built-in solver; yours is not told of them")
+        self.offset, self.noise_model = offset, noise_model
+        if bounds is not None or offset or noise_model == "poisson":
+            self._need_built_in("bounds, offset and noise_model")
         if noise_variance is not None:
             check_noise_values(noise_variance)
         values = noise_variance, *check_bounds(bounds)
@@ -133,6 +143,7 @@ class TurboAMP(nn.Module):
         operator: Any = None,
         *,
         noise_variance: Tensor | float | None = None,
+        valid: Tensor | None = None,
         x_gt: Tensor | None = None,
         compute_metrics: bool = False,
     ) -> Any:
@@ -142,7 +153,7 @@ class TurboAMP(nn.Module):
         with PSNR against ``x_gt``.
         """
         run = self._run(None, details=compute_metrics)
-        solution = self._dispatch(y, operator, noise_variance, run)
+        solution = self._dispatch(y, operator, noise_variance, valid, run)
         status = solution.status
         if self.iterations is None and can_read(status) and failed(status).any():
             for code in status[failed(status)].unique().tolist():
@@ -153,7 +164,7 @@ class TurboAMP(nn.Module):
 
         def after(count: int) -> Tensor:
             brief = replace(run, iterations=count, details=False)
-            return self._dispatch(y, operator, noise_variance, brief).image
+            return self._dispatch(y, operator, noise_variance, valid, brief).image
 
         most = self.iterations or int(solution.iterations.max())
         return solution.image, convergence_curves(after, solution.image, most, x_gt)
@@ -164,10 +175,15 @@ class TurboAMP(nn.Module):
         operator: Any = None,
         *,
         noise_variance: Tensor | float | None = None,
+        valid: Tensor | None = None,
         callback: Callable[[Progress], None] | None = None,
     ) -> Result:
-        """The images, with their predicted error, their status and all that was learned."""
-        found: Any = self._dispatch(y, operator, noise_variance, self._run(callback, details=True))
+        """The images, with their predicted error, their status and all that was learned.
+
+        ``valid`` is booleans like ``y``. A reading marked false is left out, whatever it holds.
+        """
+        run = self._run(callback, details=True)
+        found: Any = self._dispatch(y, operator, noise_variance, valid, run)
         found = found._replace(support=found.support or (), parameters=found.parameters or {})
         return Result(mse=found.variance.mean((-2, -1)), **found._asdict())
 
@@ -189,13 +205,26 @@ class TurboAMP(nn.Module):
     def _run(self, callback: Callable[[Progress], None] | None, *, details: bool) -> Run:
         return Run(self.iterations, callback, self.checkpoint, self._compile, details)
 
-    def _dispatch(self, y: Tensor, operator: Any, noise: Any, run: Run) -> Solution:
+    def _need_built_in(self, arguments: str) -> None:
+        if not isinstance(self.solver, Solver):
+            raise ValueError(f"{arguments} need a built-in solver; yours is not told of them")
+
+    def _dispatch(self, y: Tensor, operator: Any, noise: Any, valid: Any, run: Run) -> Solution:
         operator = self._operator(operator)
         noise = self.noise_variance if noise is None else noise
-        problems = split_problems(y, operator, noise)
-        return concatenate([self._solve(*problem, run) for problem in problems])
+        if valid is None:
+            problems = split_problems(y, operator, noise)
+            return _joined([self._solve(*problem, None, run) for problem in problems])
+        self._need_built_in("readings that are not valid")
+        y, valid = without_invalid(y, valid)
+        # A reading of the operator's may be made of several of y, and needs them all.
+        gaps = split_problems((~valid).to(y.dtype), operator, 0.0)
+        pairs = zip(split_problems(y, operator, noise), gaps, strict=True)
+        return _joined([self._solve(*problem, gap[0] == 0, run) for problem, gap in pairs])
 
-    def _solve(self, y: Tensor, operator: Operator, noise: Any, run: Run) -> Solution:
+    def _solve(
+        self, y: Tensor, operator: Operator, noise: Any, valid: Tensor | None, run: Run
+    ) -> Solution:
         """The solution, with the image's leading dimensions in front of every tensor."""
         checked = check_measurements(y, operator)
         given = shape_noise(noise, checked)
@@ -212,7 +241,7 @@ class TurboAMP(nn.Module):
             return None if x is None else x.reshape(*folded, x.shape[-1])
 
         with torch.autocast(y.device.type, enabled=False):
-            solution = self._recover(fold(checked), operator, fold(given), run)
+            solution = self._recover(fold(checked), operator, fold(given), fold(valid), run)
         if given is not None and run.details:
             solution = solution._replace(noise_variance=fold(given).mean(2))
         shape = (*lead, *operator.image_shape)
@@ -228,37 +257,64 @@ class TurboAMP(nn.Module):
             return x.reshape((*batch, *channels, *x.shape[2:]))
 
         image = solution.image.reshape(shape)
-        figures = solution.iterations, solution.noise_variance, solution.offset, solution.outlier
         solution = Solution(
             image.to(y.dtype) if y.is_floating_point() and not image.is_complex() else image,
-            per_channel(solution.status),
-            *map_tensors(per_channel, figures),
+            *map_tensors(per_channel, (solution.status, solution.offset, solution.outlier)),
+            (solution.rejected > 0).expand(*folded, y.shape[-1]).reshape(y.shape),
+            *map_tensors(
+                per_channel, (solution.iterations, solution.noise_variance, solution.noise_gain)
+            ),
             map_tensors(lambda x: x.reshape(shape), solution.variance),
             *map_tensors(unfold, (solution.support, solution.parameters)),
         )
         paired = getattr(operator, "paired_channels", False)
         return _in_two_channels(solution, y.dtype) if paired else solution
 
-    def _recover(self, y: Tensor, operator: Operator, noise: Tensor | None, run: Run) -> Solution:
+    def _recover(
+        self, y: Tensor, operator: Operator, noise: Tensor | None, valid: Tensor | None, run: Run
+    ) -> Solution:
         if not y.numel():
-            return _unchecked(operator.adjoint(y))
-        if not isinstance(self.solver, Solver):
-            image = self.solver(y, operator, self.denoiser, noise)
+            return _unchecked(operator.adjoint(y), y)
+        solver = self.solver
+        if not isinstance(solver, Solver):
+            image = solver(y, operator, self.denoiser, noise)
             shape = (*y.shape[:2], *operator.image_shape)
             if not isinstance(image, Tensor) or image.shape != shape:
                 raise ValueError(f"the solver must return images of shape {shape}")
-            return _unchecked(image)
+            return _unchecked(image, y)
+        if self.noise_model == "poisson" and (y.is_complex() or noise is not None):
+            raise ValueError(
+                "noise_model='poisson' learns the noise of real readings. Leave it out for complex "
+                "ones, or if you give noise_variance."
+            )
         keep_freed_memory(y)
         # Inside a graph no error can be raised, so a bad image is set aside with a status.
-        valid = y.isfinite().flatten(1).all(1)
-        y = torch.where(valid[:, None, None], y, 0)
+        sound = y.isfinite().flatten(1).all(1)
+        if valid is not None:
+            valid = shared_by_channels(valid)
+            sound = sound & valid.flatten(1).any(1)
+            valid = (valid | ~sound[:, None, None]).to(y.real.dtype)
+        y = torch.where(sound[:, None, None], y, 0)
         low, high = (getattr(self, name, None) for name in _BOUNDS)  # older pickles have none
-        known = Known(noise, shape_bounds((low, high), y, operator), self.offset)
-        solution = self.solver.solve(y, operator, as_denoiser(self.denoiser), known, run)
-        if known.bounds:
-            solution = solution._replace(image=solution.image.clamp(*known.bounds))
-        status = torch.where(valid, solution.status, int(Status.INVALID_INPUT))
+        bounds, denoiser = shape_bounds((low, high), y, operator), as_denoiser(self.denoiser)
+        known = Known(noise, bounds, self.offset, None, valid, self.noise_model)
+
+        def attempt(y: Tensor, known: Known) -> Solution:
+            return solver.solve(y, operator, denoiser, known, run)
+
+        solution = revised(attempt, y, operator, known, run)
+        if bounds:
+            solution = solution._replace(image=solution.image.clamp(*bounds))
+        status = torch.where(sound, solution.status, int(Status.INVALID_INPUT))
         return solution._replace(status=status)
+
+
+def _joined(solutions: list[Solution]) -> Solution:
+    """Images with operators of their own may differ in their number of readings."""
+    most = max(x.rejected.shape[-1] for x in solutions)
+    margins = [(0, most - x.rejected.shape[-1]) for x in solutions]
+    pairs = zip(solutions, margins, strict=True)
+    return concatenate([x._replace(rejected=F.pad(x.rejected, margin)) for x, margin in pairs])
 
 
 def _in_two_channels(solution: Solution, dtype: torch.dtype) -> Solution:
@@ -270,16 +326,10 @@ def _in_two_channels(solution: Solution, dtype: torch.dtype) -> Solution:
     return Solution._make((image, *twice, *solution[-2:]))
 
 
-def _unchecked(image: Tensor) -> Solution:
+def _unchecked(image: Tensor, y: Tensor) -> Solution:
     count = torch.zeros(len(image), dtype=torch.int64, device=image.device)
     unknown = torch.full_like(image.real, math.nan)
     noise = unknown.new_full((len(image), 1), math.nan)
-    return Solution(
-        image,
-        count + int(Status.UNCHECKED),
-        count,
-        noise,
-        torch.zeros_like(noise),
-        count - 1,
-        unknown,
-    )
+    zero, sound = torch.zeros_like(noise), noise.new_zeros(len(y), 1, y.shape[2])
+    status = count + int(Status.UNCHECKED)
+    return Solution(image, status, zero, count - 1, sound, count, noise, zero, unknown)

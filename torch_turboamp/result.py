@@ -25,7 +25,10 @@ class Result:
             a coefficient is large. Empty if the denoiser has no tree.
         parameters: what the prior learned, by name.
         offset: (B, C), the constant that was fitted in the readings, or zero.
-        outlier: (B, C), under ``Status.OUTLIERS`` the index of the worst reading, and otherwise -1.
+        outlier: (B, C), the index of the worst outlier among the readings, or -1.
+        rejected: (B, C, M), true for an outlier that the solver has left out.
+        noise_gain: (B, C), how much a reading's variance grows with its value under photon noise;
+            zero if the noise was taken to be Gaussian.
     """
 
     image: Tensor
@@ -38,11 +41,14 @@ class Result:
     parameters: dict[str, Tensor] = field(default_factory=dict)
     offset: Tensor | None = None
     outlier: Tensor | None = None
+    rejected: Tensor | None = None
+    noise_gain: Tensor | None = None
 
     @property
     def converged(self) -> Tensor:
         """(B, C), whether the estimate settled on an image."""
-        settled = Status.CONVERGED, Status.NOISE_ASSUMED, Status.UNREFINED
+        settled: tuple[Status, ...] = Status.CONVERGED, Status.NOISE_ASSUMED, Status.UNREFINED
+        settled += (Status.OUTLIERS_REMOVED,)
         return torch.stack([self.status == int(code) for code in settled]).any(0)
 
     @property

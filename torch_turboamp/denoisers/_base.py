@@ -134,6 +134,14 @@ class Denoiser(nn.Module):
         """The denoisers that run in turn. Each later one refines ``noise.estimate``."""
         return (self,)
 
+    def rival(self) -> "Denoiser | None":
+        """Another prior, which VAMP tries after this one and judges by held-out readings."""
+        return None
+
+    def suits(self, image: Tensor) -> Tensor:
+        """(B,), whether as a rival it may improve on these estimates. A trial takes long."""
+        return image.new_ones(len(image), dtype=torch.bool)
+
     def forward(self, x: Tensor, sigma: float | Tensor, **unused: Any) -> Tensor:
         """Remove white Gaussian noise from ``x`` (B, C, H, W).
 

@@ -5,24 +5,32 @@ from typing import NamedTuple
 from torch import Tensor, nn
 
 from torch_turboamp._checks import check_count
+from torch_turboamp._tensors import select
 from torch_turboamp.denoisers import Denoiser
 from torch_turboamp.operators import Operator
 from torch_turboamp.solvers._loop import Run
-from torch_turboamp.solvers.noise import Gaussian, Likelihood
+from torch_turboamp.solvers.noise import Gaussian, Likelihood, Poisson
 from torch_turboamp.solvers.problem import Bounds
 
 
 class Known(NamedTuple):
-    """What the user has said of the measurements; see :class:`torch_turboamp.TurboAMP`."""
+    """What the user has said of the measurements, and what an earlier attempt has shown."""
 
     noise: Tensor | None  # variances (B, G, 1) or (B, G, M)
     bounds: Bounds | None
     offset: bool | None
     start: Tensor | None = None  # images (B, G, *image_shape)
+    valid: Tensor | None = None  # (B, 1, M), one for a reading that counts, and else zero
+    noise_model: str | None = None
+    photons: Poisson | None = None
 
     @property
     def likelihood(self) -> Likelihood:
-        return Gaussian(self.noise)
+        return self.photons or Gaussian(self.noise, self.valid)
+
+    def of(self, numbers: Tensor) -> "Known":
+        """For the images with these ``numbers``."""
+        return select(self._replace(bounds=None), numbers)._replace(bounds=self.bounds)
 
 
 class Recovery(NamedTuple):
@@ -30,22 +38,25 @@ class Recovery(NamedTuple):
 
     image: Tensor  # (B, C, H, W)
     error: Tensor  # (B, C, C), the covariance of its error
+    activity: Tensor | None  # (B, C, H, W), how the prior spreads that over the image
     noise: Tensor  # (B, 1, 1, 1)
     offset: Tensor  # (B, G, K)
     iterations: Tensor  # (B,)
     status: Tensor  # (B,)
-    outlier: Tensor  # (B,), the reading that is furthest off, or -1
+    outliers: Tensor  # (B, 1, M); see :class:`Verdict`
 
 
 class Solution(NamedTuple):
-    """A batch's result in the user's units. All but the first two are None without details."""
+    """A batch's result in the user's units. Those with a default are None without details."""
 
     image: Tensor  # (B, G, *image_shape)
     status: Tensor  # (B,)
+    offset: Tensor  # (B, G)
+    outlier: Tensor  # (B,)
+    rejected: Tensor  # (B, 1, M), one or zero; after a single attempt, the scores of its outliers
     iterations: Tensor | None = None  # (B,)
     noise_variance: Tensor | None = None  # (B, 1)
-    offset: Tensor | None = None  # (B, G)
-    outlier: Tensor | None = None  # (B,)
+    noise_gain: Tensor | None = None  # (B, 1)
     variance: Tensor | None = None  # like the image
     support: tuple[Tensor, ...] | None = None
     parameters: dict[str, Tensor] | None = None
@@ -74,5 +85,5 @@ class Solver(nn.Module):
     def solve(
         self, y: Tensor, operator: Operator, denoiser: Denoiser, known: Known, run: Run
     ) -> Solution:
-        """Recover y (B, G, M). This is for the layer, which has checked the arguments."""
+        """One attempt at y (B, G, M). This is for the layer, which has checked the arguments."""
         raise NotImplementedError

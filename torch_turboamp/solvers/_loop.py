@@ -32,6 +32,7 @@ class Variables(Protocol):
 
 
 V = TypeVar("V", bound=Variables)
+W = TypeVar("W", bound=Variables)
 
 
 class State(NamedTuple, Generic[V]):
@@ -58,6 +59,9 @@ class State(NamedTuple, Generic[V]):
         lost = lost if exact is None else torch.where(exact, converged, lost)
         status = torch.where(kept, torch.where(settled, converged, running), lost)
         return State(self.data, variables, prior, self.iterations + 1, status, kept)
+
+    def with_variables(self, variables: W) -> "State[W]":
+        return State(self.data, variables, *self[2:])
 
     def resumed(self, prior: object) -> "State[V]":
         """With every image running again."""

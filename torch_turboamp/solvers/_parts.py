@@ -1,23 +1,25 @@
 """Picks the parts for a problem. No other code asks which it got."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Generic, NamedTuple
 
+import torch
 from torch import Tensor
 
 from torch_turboamp.denoisers._stacks import count_frames
-from torch_turboamp.solvers._base import Known
+from torch_turboamp.solvers._base import Known, Recovery
 from torch_turboamp.solvers._loop import Run, V
 from torch_turboamp.solvers._statistics import ROUNDING
 from torch_turboamp.solvers.diagnostics import ambiguity, error, mismatch, outliers
 from torch_turboamp.solvers.diagnostics.record import Check, Fit
 from torch_turboamp.solvers.linear import IID, ColdStart, Diagonal, LinearStep, Smoother, WarmStart
 from torch_turboamp.solvers.noise import Estimator, from_aliased_image, from_held_out, from_spectrum
-from torch_turboamp.solvers.problem import SPARE_ROWS, Route, System
+from torch_turboamp.solvers.problem import SPARE_ROWS, Periodic, Route, System
 from torch_turboamp.solvers.schemes import safeguards
 from torch_turboamp.solvers.schemes.amp import BRIGHTNESS, Iterates, OnsagerAMP
+from torch_turboamp.solvers.schemes.deconvolution import with_falling_spectrum
 from torch_turboamp.solvers.schemes.douglas_rachford import Annealed, DouglasRachford, Finish
 from torch_turboamp.solvers.schemes.grain import settle_grain
 from torch_turboamp.solvers.schemes.schedule import schedules
@@ -29,6 +31,11 @@ from torch_turboamp.solvers.schemes.vamp import MessagePassing, Messages
 _ROUGH_STEPS = 2
 # Under structured aliasing the residual cannot check the prior, so it takes this many rows to.
 _FEW_STRUCTURED_ROWS = 200.0
+# A few conjugate gradients fit only the heaviest rows. So each reading's variance is raised by this
+# share of the mean, which bounds the weights.
+_VARIANCE_FLOOR = 0.03
+# A rival prior gets this many times the steps of the first, as its strength falls much further.
+_RIVAL_STEPS = 5 / 3
 
 
 @dataclass(frozen=True)
@@ -49,15 +56,30 @@ class Parts(Generic[V]):
     Attributes:
         later: the stage for a denoiser that asks for so many rounds.
         brightness: the root mean square that images are brought to.
+        variance_floor: see :class:`Likelihood`.
+        contest: for a denoiser that has a rival.
+        limit: applied after the last stage, but not to what a rival has found.
     """
 
     scheme: Scheme[V]
     safeguards: tuple[safeguards.Safeguard, ...]
     checks: tuple[Check, ...]
-    predict_error: Callable[[Fit], Tensor] = error.measured_error
+    predict_error: Callable[[Fit], error.Error] = error.measured_error
     later: Callable[[int], Stage[V]] | None = None
     rough_steps: int = 0
     brightness: float = 1.0
+    variance_floor: float = 0.0
+    contest: "Contest | None" = None
+    limit: Callable[[Recovery], Recovery] | None = None
+
+
+class Contest(NamedTuple):
+    """The parts with which a rival prior anneals, for so many ``steps`` at the most."""
+
+    scheme: DouglasRachford
+    checks: tuple[Check, ...]
+    route: Route
+    steps: int
 
 
 class _ByRows(NamedTuple):
@@ -69,6 +91,7 @@ class _ByRows(NamedTuple):
     safeguards: tuple[safeguards.Safeguard, ...]  # for learned noise, like the next
     checks: tuple[Check, ...]
     outliers: Check
+    variance_floor: float = 0.0
 
 
 def pick_parts(
@@ -78,6 +101,7 @@ def pick_parts(
     settings = options.strength, options.tolerance, known.offset, learns
     checks: tuple[Check, ...] = (mismatch.of_residual, outliers.in_white_residual)
     checks += (mismatch.forbidden_offset,) if known.offset is False else ()
+    checks += (mismatch.negative_image,) if known.offset is None else ()
     if route.request.test == "amp":
         amp = OnsagerAMP(IID(system), *settings, options.predicts, options.damps, route.even)
         unsuited = () if route.white else (safeguards.mark_unsuited,)
@@ -85,9 +109,10 @@ def pick_parts(
 
     rounding = ROUNDING if options.tolerance else 0.0
     rough = _ROUGH_STEPS if options.limit > 2 * _ROUGH_STEPS else 0
+    contest = _contest(system, route, options, known)
     if route.request.test == "iid":
         iid = Unfactorised(IID(system), *settings, rounding)
-        return Parts(iid, (), checks, later=iid.later, rough_steps=rough)
+        return Parts(iid, (), checks, later=iid.later, rough_steps=rough, contest=contest)
 
     rows = _by_rows(system, route, learns)
     if route.white:
@@ -95,32 +120,54 @@ def pick_parts(
         vamp = MessagePassing(rows.linear, *settings, rounding, estimator)
         restore = (safeguards.restore_white_grain,) if learns else ()
         guards = safeguards.shrink_to_linear, *restore
-        return Parts(vamp, guards, checks, later=vamp.later, rough_steps=rough)
+        return Parts(vamp, guards, checks, later=vamp.later, rough_steps=rough, contest=contest)
 
-    frames = count_frames(system.stack(system.planes))
-    (first, later), stack = schedules(frames), frames > 1
-    holds = options.limit * 2 // 3  # a third of the steps are left for settling
+    splitting, checks = _splitting(system, route, rows, options, known)
+    frames, transfer = count_frames(system.stack(system.planes)), route.preconditioner
+    shrink = partial(safeguards.shrink_to_linear, enough=_FEW_STRUCTURED_ROWS)
+    # A stack's matches cost more, so it gets half as many rounds.
+    finish, rounds = (None, 1) if frames > 1 else (rows.finish, 2)
+    limit = partial(with_falling_spectrum, transfer) if isinstance(transfer, Periodic) else None
+    return Parts(
+        splitting,
+        (shrink, *(rows.safeguards if learns else ())),
+        checks,
+        error.stack_error if frames > 1 else partial(error.spectral_error, splitting.smoother),
+        lambda asked: splitting.later(schedules(frames)[1], finish, rounds * asked, run),
+        variance_floor=rows.variance_floor,
+        contest=contest,
+        limit=limit if learns else None,
+    )
+
+
+def _contest(system: System, route: Route, options: Options, known: Known) -> Contest | None:
+    if system.is_stack or system.fixed_length:
+        return None
+    # Held-out rows show the noise under any operator.
+    structured = replace(route, white=False, trust=torch.ones_like(route.trust))
+    rows = _by_rows(system, structured, known.noise is None)._replace(estimator=from_held_out)
+    scheme, checks = _splitting(system, structured, rows, options, known)
+    return Contest(scheme, checks, route, round(_RIVAL_STEPS * options.limit))
+
+
+def _splitting(
+    system: System, route: Route, rows: _ByRows, options: Options, known: Known
+) -> tuple[DouglasRachford, tuple[Check, ...]]:
+    learns, frames = known.noise is None, count_frames(system.stack(system.planes))
+    first, holds = schedules(frames)[0], options.limit * 2 // 3  # a third is left for settling
     splitting = DouglasRachford(
         rows.linear,
-        *settings,
+        *(options.strength, options.tolerance, known.offset, learns),
         smoother=Smoother(rows.linear, route.preconditioner),
         estimator=rows.estimator,
         trust=route.trust,
         schedule=first._replace(steps=min(first.steps, holds)),
         holds=holds,
-        averages=stack,  # two positions of its prior's cubes beat one
+        averages=frames > 1,  # two positions of its prior's cubes beat one
         bounded=known.bounds is not None,
     )
-    shrink = partial(safeguards.shrink_to_linear, enough=_FEW_STRUCTURED_ROWS)
-    # A stack's matches cost more, so it gets half as many rounds.
-    finish, rounds = (None, 1) if stack else (rows.finish, 2)
-    return Parts(
-        splitting,
-        (shrink, *(rows.safeguards if learns else ())),
-        (*(rows.checks if learns else ()), mismatch.of_misfit, rows.outliers),
-        error.stack_error if stack else partial(error.spectral_error, route.preconditioner),
-        lambda asked: splitting.later(later, finish, rounds * asked, run),
-    )
+    checks = *(rows.checks if learns else ()), mismatch.of_misfit, rows.outliers
+    return splitting, (*checks, mismatch.negative_image) if known.offset is None else checks
 
 
 def _by_rows(system: System, route: Route, learns: bool) -> _ByRows:
@@ -133,4 +180,6 @@ def _by_rows(system: System, route: Route, learns: bool) -> _ByRows:
     warm = WarmStart(system, preconditioner=route.preconditioner, patient=patient)
     linear = ColdStart(system) if route.white else warm
     spikes = partial(outliers.in_misfit, overlapping=True)
-    return _ByRows(linear, from_held_out, None, (), (ambiguity.texture_or_noise,), spikes)
+    return _ByRows(
+        linear, from_held_out, None, (), (ambiguity.texture_or_noise,), spikes, _VARIANCE_FLOOR
+    )

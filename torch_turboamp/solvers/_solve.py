@@ -11,9 +11,12 @@ from torch_turboamp._tensors import diagonal, mix
 from torch_turboamp.denoisers import Denoiser, Posterior
 from torch_turboamp.operators._probing import watch
 from torch_turboamp.solvers._base import Known, Recovery, Solution
+from torch_turboamp.solvers._contest import challenge, settle
 from torch_turboamp.solvers._loop import Run, State, V, first_state, iterate
 from torch_turboamp.solvers._parts import Options, Parts, pick_parts
+from torch_turboamp.solvers._status import Status
 from torch_turboamp.solvers.diagnostics.ambiguity import with_error_floor
+from torch_turboamp.solvers.diagnostics.error import Error, error_map, measured_error
 from torch_turboamp.solvers.diagnostics.record import conclude
 from torch_turboamp.solvers.problem import Data, Prior, Route, System, normalise
 from torch_turboamp.solvers.schemes.onsager import covariance
@@ -30,7 +33,8 @@ def solve(
     run: Run,
 ) -> Solution:
     parts: Parts[Any] = pick_parts(system, route, options, known, run)
-    data = normalise(system, route, y, known.likelihood.weigh(y), known.start, parts.brightness)
+    weighting = known.likelihood.weigh(y, parts.variance_floor)
+    data = normalise(system, route, y, weighting, known.start, parts.brightness)
     like = data.y.new_empty(0, data.rotation.shape[1], *system.shape)
     first, *later = (Prior(system, d, d.plan(like), known.bounds) for d in denoiser.stages())
     state = _converge(parts, first, data, like, options.limit, run)
@@ -38,18 +42,28 @@ def solve(
     fit = parts.scheme.finish(state)
     for safeguard in parts.safeguards:
         fit = safeguard(fit)
-    variance = parts.predict_error(fit) if run.details else fit.error
-    error = covariance(system, variance, fit.correction)
-    posterior, verdict = None, conclude(fit, parts.checks if run.checks else ())
+    error, posterior = measured_error(fit), None
     if run.details:
-        error = with_error_floor(fit, error)
+        error = parts.predict_error(fit)
         posterior = first.posterior(*parts.scheme.denoiser_input(state), state.prior)
-    found = Recovery(fit.image, error, fit.noise, fit.offset, state.iterations, *verdict)
+    matrix = covariance(system, error.variance, fit.correction)
+    found = Recovery(
+        fit.image,
+        with_error_floor(fit, matrix) if run.details else matrix,
+        posterior.variance if posterior else None,
+        fit.noise,
+        fit.offset,
+        state.iterations,
+        *conclude(fit, parts.checks if run.checks else ()),
+    )
+    rival = challenge(parts.contest, first, fit, run) if parts.contest else None
     del fit  # a later stage needs the room
     for prior in later:
         assert parts.later is not None
         state, found = refine(parts.later(prior.denoiser.rounds), prior, state, found, run)
-    return _report(system, route, data, found, posterior)
+    limited = parts.limit(found) if parts.limit else found
+    found = settle(limited, found.image, rival) if rival else limited
+    return _report(system, route, data, found, error, posterior)
 
 
 def _converge(
@@ -72,19 +86,27 @@ def _converge(
 
 
 def _report(
-    system: System, route: Route, data: Data, found: Recovery, posterior: Posterior | None
+    system: System,
+    route: Route,
+    data: Data,
+    found: Recovery,
+    error: Error,
+    posterior: Posterior | None,
 ) -> Solution:
     """A recovery in the user's channels and units; with a ``posterior``, in detail.
 
-    The posterior gives the shape of the variance map, and the recovery's error its mean.
+    The recovery's error is the mean of the variance map.
     """
     back = data.rotation * data.scale
-    image = system.to_operator(mix(back, found.image))
-    if posterior is None:
+    field = 1 if route.field is None else route.field
+    image = system.to_operator(mix(back, found.image * field))
+    offset = back[:, :: system.planes, :: system.planes] @ found.offset
+    worst = torch.where(found.status == int(Status.OUTLIERS), found.outliers.argmax(2)[:, 0], -1)
+    plain = Solution(image, found.status, system.to_readings(offset)[..., 0], worst, found.outliers)
+    if posterior is None or found.activity is None:
         watch(system.operator, system.maps, [image])
-        return Solution(image, found.status)
-    shape = mix(data.rotation.square(), posterior.variance)
-    shape = shape / shape.mean((2, 3), keepdim=True).clamp_min(torch.finfo(shape.dtype).tiny)
+        return plain
+    shape = error_map(error, mix(data.rotation.square(), found.activity)) * field
     variance = shape * diagonal(back @ found.error @ back.mT)[..., None, None]
     variance = system.by_frame(variance).sum(3) if system.complex_image else variance
     watch(system.operator, system.maps, [image, variance])
@@ -93,15 +115,12 @@ def _report(
         unit = data.scale.square().view(-1, *[1] * (value.ndim - 1))
         return value * unit if name.endswith("variance") else value
 
-    offset = back[:, :: system.planes, :: system.planes] @ found.offset
-    return Solution(
-        image,
-        found.status,
-        found.iterations,
-        (found.noise[:, 0] * data.scale.square())[:, 0] * route.row_energy * system.parts,
-        system.to_readings(offset)[..., 0],
-        found.outlier,
-        variance.reshape(image.shape),
-        posterior.support,
-        {name: in_units(name, value) for name, value in posterior.parameters.items()},
+    noise = (found.noise[:, 0] * data.scale.square())[:, 0] * route.row_energy * system.parts
+    return plain._replace(
+        iterations=found.iterations,
+        noise_variance=noise,
+        noise_gain=torch.zeros_like(noise),
+        variance=variance.reshape(image.shape),
+        support=posterior.support,
+        parameters={name: in_units(name, value) for name, value in posterior.parameters.items()},
     )

@@ -66,6 +66,13 @@ def gradient_energy(x: Tensor) -> Tensor:
     return F.pad(x.diff(dim=2).square(), (0, 0, 0, 1)) + F.pad(x.diff(dim=3).square(), (0, 1))
 
 
+def local_mean(x: Tensor, side: int) -> Tensor:
+    """Over squares of an odd ``side``, twice."""
+    for _ in range(2):
+        x = F.avg_pool2d(x, side, 1, side // 2, count_include_pad=False)
+    return x
+
+
 def laplacian(x: Tensor, dims: tuple[int, ...] = (-2, -1)) -> Tensor:
     """The gradient of half the summed squares of the differences along ``dims``."""
     result = torch.zeros_like(x)

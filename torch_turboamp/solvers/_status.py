@@ -20,6 +20,8 @@ class Status(IntEnum):
     UNREFINED = 8
     MISMATCH = 9
     OUTLIERS = 10
+    OUTLIERS_REMOVED = 11
+    NEGATIVE = 12
 
     @property
     def is_failure(self) -> bool:
@@ -37,6 +39,7 @@ _FAILURES = (
     Status.INVALID_INPUT,
     Status.MISMATCH,
     Status.OUTLIERS,
+    Status.NEGATIVE,
 )
 
 
@@ -68,8 +71,8 @@ _MESSAGES = {
         "be poor. Use preset='default'."
     ),
     Status.INVALID_INPUT: (
-        "The measurements hold NaN or infinity, and the image is zero. Remove those measurements "
-        "and their rows of the operator."
+        "The measurements hold NaN or infinity, or none is valid, and the image is zero. Leave "
+        "them out with valid=y.isfinite(), and keep at least one."
     ),
     Status.UNCHECKED: "A solver of your own made this image, and nothing checked it.",
     Status.UNREFINED: (
@@ -83,9 +86,18 @@ _MESSAGES = {
         "or only noise. Check each against the instrument; offset=True fits an offset."
     ),
     Status.OUTLIERS: (
-        "A few readings are outliers, and have spoiled the image. Likely causes: a saturated "
+        "Some readings are outliers, and have spoiled the image. Likely causes: a saturated "
         "detector, dropped readings, spikes, a wrong mask, or ordered patterns whose trigger is "
-        "early or late. Mend that, or remove those readings and their rows of the operator, or "
-        "give them a large noise_variance. The result's outlier is the worst."
+        "early or late. Mend that, or mark those readings as false in valid=. The result's "
+        "outlier is the worst."
+    ),
+    Status.OUTLIERS_REMOVED: (
+        "A few readings were outliers, and the image was made without them. Likely causes: a "
+        "saturated detector, dropped readings or spikes. The result's rejected marks them."
+    ),
+    Status.NEGATIVE: (
+        "The readings fit only a negative image under a large offset. Likely causes: inverted "
+        "patterns (use 1 - patterns), or transmitted intensities with no logarithm taken (use "
+        "-log(y / white)). If the image is meant to be negative, give offset=True."
     ),
 }

@@ -3,12 +3,12 @@
 from torch import Tensor
 
 from torch_turboamp._checks import can_read
-from torch_turboamp._tensors import map_tensors, select
 from torch_turboamp.denoisers._base import Denoiser, make_constant, read_constant
 from torch_turboamp.operators import Operator
 from torch_turboamp.solvers._base import Known, Solution, Solver
 from torch_turboamp.solvers._loop import Run
 from torch_turboamp.solvers._parts import Options
+from torch_turboamp.solvers._revisions import with_rows
 from torch_turboamp.solvers._solve import solve
 from torch_turboamp.solvers._status import Status
 from torch_turboamp.solvers.problem import Request, Route, System, find_route
@@ -60,13 +60,8 @@ class VAMP(Solver):
         if not len(lost):
             return solution
         system, route = find_route(operator, y.real, route.request._replace(test="nothing"))
-        noise, start = select((known.noise, known.start), lost)
-        known = known._replace(noise=noise, start=start)
-        again = solve(y[lost], system, route, denoiser, options, known, run)
-        if not again.support:  # a stack's prior has no trees under annealing
-            kept = select((solution.support, solution.parameters), lost)
-            again = again._replace(support=kept[0], parameters=kept[1])
-        return map_tensors(lambda a, b: a.index_copy(0, lost, b), solution, again)
+        again = solve(y[lost], system, route, denoiser, options, known.of(lost), run)
+        return with_rows(solution, lost, again)
 
     def _route(
         self, operator: Operator, like: Tensor, even_noise: bool, fixed_length: bool

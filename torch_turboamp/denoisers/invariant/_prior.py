@@ -33,6 +33,7 @@ from torch_turboamp.denoisers.invariant._cubes import error_pattern, shrink_cube
 from torch_turboamp.denoisers.invariant._inference import Inference, Tier
 from torch_turboamp.denoisers.invariant._shifts import OFFSETS, ShiftedTiles
 from torch_turboamp.denoisers.invariant._states import Model, Statistics, sandwich
+from torch_turboamp.denoisers.sparse._prior import Sparse
 from torch_turboamp.wavelet import WaveletTransform
 
 T = TypeVar("T")
@@ -63,25 +64,37 @@ class InvariantTree(Denoiser):
         levels: depth of the trees. Small images use fewer.
         wavelet: the name of an orthogonal wavelet. With Haar, a leaf is the DCT of its 4x4 pixels.
         shifts: how many trees to average, from 1 to 8.
+        sparse: where the image looks like points, flat parts or a few grey levels, also try a
+            prior for those. That takes several times as long on such an image.
         learnable: make the constants of the prior parameters.
     """
 
     passes = 6
+    sparse = True  # for trees that were pickled without it
     log_variance_scale: float | Tensor
     persistence_logit: float | Tensor
 
     def __init__(
-        self, *, levels: int = 4, wavelet: str = "haar", shifts: int = 4, learnable: bool = False
+        self,
+        *,
+        levels: int = 4,
+        wavelet: str = "haar",
+        shifts: int = 4,
+        sparse: bool = True,
+        learnable: bool = False,
     ) -> None:
         super().__init__()
         WaveletTransform(levels, wavelet)  # checks both
-        self.levels, self.wavelet = levels, wavelet
+        self.levels, self.wavelet, self.sparse = levels, wavelet, sparse
         self.shifts = check_count("shifts", shifts, most=len(OFFSETS))
         make_constant(self, "log_variance_scale", 0.0, learnable)
         make_constant(self, "persistence_logit", _PERSISTENCE_LOGIT, learnable)
 
     def extra_repr(self) -> str:
         return f"levels={self.levels}, wavelet={self.wavelet!r}, shifts={self.shifts}"
+
+    def rival(self) -> Sparse | None:
+        return Sparse(self) if self.sparse else None
 
     def plan(self, like: Tensor) -> ShiftedTiles:
         return self._tiles(like, self.shifts)

@@ -1,107 +1,179 @@
-"""The error of an annealed image, predicted without the true one.
+"""The error of an image, predicted without the true one: its size, and where it lies.
 
 The residual cannot show what a structured operator does not measure, so that part is inferred from
-the image's spectrum. Three things go through the same linear reconstruction: the data, noise alone,
-and a made-up image. In each band of frequencies,
+the image's spectrum. A made-up image goes through a linear reconstruction. In each band,
 
-    amplitude = (energy from the data - energy from noise) / energy from the made-up image
-    error     = sparsity sum(amplitude lost (lost / whole)^gain) + share of the noise
+    amplitude = energy of the image / energy that is kept of the made-up one
+    error     = factor sum(amplitude lost^2 / whole) + share of the noise that passes
 
-where ``lost`` is the made-up image's error and ``whole`` its energy. The amplitude is read in the
-finest bands that are measured, and continued beyond them along its slope.
+where ``lost`` is the made-up image's error and ``whole`` its energy. A band that is hardly measured
+takes its amplitude from the finest ones that are.
 """
+
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from torch_turboamp._tensors import signs
 from torch_turboamp.solvers._statistics import (
     FLOOR,
-    LEAST_DIFFERENCE,
     LEAST_SHARE,
     TINY,
+    centred,
     gradient_energy,
     inner,
+    local_mean,
+    mean_square,
 )
 from torch_turboamp.solvers.diagnostics.record import Fit
-from torch_turboamp.solvers.linear import LeastSquares
-from torch_turboamp.solvers.problem import Preconditioner, System, fit_flat, roughness
+from torch_turboamp.solvers.linear import Smoother
+from torch_turboamp.solvers.problem import Axes, System, roughness
 
 # Half octaves, of which the last holds the corners of the spectrum.
 _BANDS = 9
-# Steps of each linear reconstruction: fewer leave the fine bands unfinished.
-_STEPS = 10
-# The made-up image has the spectrum 1 / (knee + frequency^2). Photographs fall faster, by this
-# much in the logarithm for each band.
-_KNEE, _STEEPER = 0.03, 0.14
-# Each band counts this many times the one below it towards the amplitude.
-_FINER = 16.0
-# Shrinks a slope that rests on few bands.
-_SLOPE_DOUBT = 0.3
-# The prior beats a linear method most in bands that are mostly measured, and on sparse gradients;
-# it also removes noise. These were set on MSRC images and MR slices under eleven operators.
-_GAIN, _SPARSITY, _NOISE_SHARE, _FACTOR = 0.75, 0.66, 0.45, 1.95
+# The made-up image has the spectrum 1 / (knee + frequency^2). Scenes fall faster, by this much in
+# the logarithm for each band.
+_KNEE, _STEEPER = 0.03, 0.25
+# The prior beats a linear method by this power of the gradient's sparsity, and by this power of the
+# last correction over the detail; it also removes noise. These, and the factors for a sparse image,
+# were set on MSRC images, MR slices and drawn scenes under fifteen operators.
+_FACTOR, _SPARSITY, _UNEXPLAINED, _NOISE_SHARE = 3.5, 0.65, 0.18, 0.1
+_SPARSE_FACTOR, _SPARSE_POWER, _MOST_OF_GAP, _MOST_OF_MISFIT = 64.0, 0.4, 6.0, 1e4
 # A stack's error over its last correction, as a factor and a power of the pixels to a reading.
 # These were set on simulated videos and spectra of 4 to 28 frames.
 _STACK_FACTOR, _STACK_POWER = 1.2, 1.55
+# Maps are averaged over squares of these sides: one of the operator, and one of the image's edges.
+_OPERATOR_SIDE, _EDGE_SIDE = 7, 3
+# The least activity of a pixel over the mean. Less narrows the intervals of flat parts.
+_CALMEST = 0.003
+# The variance deep in a hole, over that of the image.
+_IN_HOLE = 0.7
 
 
-def measured_error(fit: Fit) -> Tensor:
+class Error(NamedTuple):
+    variance: Tensor  # (B, G, R or 1, 1)
+    pattern: Tensor | None = None  # (B, 1, H, W), where the operator leaves it, at any scale
+    holes: Tensor | None = None  # the same shape; the part that lies in holes, over the mean
+
+
+def measured_error(fit: Fit) -> Error:
     """Message passing knows its error."""
-    return fit.error
+    return Error(fit.error)
 
 
-def stack_error(fit: Fit) -> Tensor:
-    """(B, G, 1, 1). A stack's aliasing shows in what the prior leaves of its readings."""
+def stack_error(fit: Fit) -> Error:
+    """A stack's aliasing shows in what the prior leaves of its readings."""
     system = fit.system
     factor = _STACK_FACTOR / system.ratio**_STACK_POWER / system.area
-    return system.energy(fit.correction) * factor + FLOOR
+    return Error(system.energy(fit.correction) * factor + FLOOR)
 
 
-def spectral_error(preconditioner: Preconditioner, fit: Fit) -> Tensor:
-    """(B, G, 1, 1), by the equations above."""
-    system, image, noise = fit.system, fit.image, fit.noise
-    made_up, from_data, from_made_up, from_noise = _linear_fits(fit, preconditioner)
-    images = from_data, from_noise, from_made_up, from_made_up - made_up, made_up
-    seen, stray, kept, lost, whole = _band_energies(system, images)
-    stray = stray * noise[..., 0]
-    signal = torch.maximum(seen - stray, LEAST_DIFFERENCE * seen)
-    band = torch.arange(_BANDS, dtype=image.dtype, device=image.device)
-    amplitude = signal.log() - kept.log() + _STEEPER * band
+def spectral_error(smoother: Smoother, fit: Fit) -> Error:
+    """By the equations above."""
+    system, (made_up, estimate, noise) = fit.system, _linear_fits(fit, smoother)
+    seen, kept, lost, whole = _band_energies(
+        system, (fit.image, estimate, estimate - made_up, made_up)
+    )
+    band = torch.arange(_BANDS, dtype=seen.dtype, device=seen.device)
+    own = seen.log() - kept.log() + _STEEPER * band
     # A band that the image is too small to have is empty of everything.
-    weight = (signal / seen).square() * (kept / whole).clamp_max(1) * (whole > FLOOR) + TINY
+    weight = (kept / whole).clamp_max(1).square() * (whole > FLOOR) + TINY
+    finest = weight * 2**band
+    common = inner(own, finest) / finest.sum(-1, keepdim=True)
+    amplitude = (common.lerp(own, weight / 2) - _STEEPER * band).exp()
+    missed = inner(amplitude, lost * (lost / whole).clamp_max(1))[..., None]
+    unexplained = (
+        system.energy(fit.correction).sum(2, True) / system.unknowns + FLOOR
+    ) / system.detail(fit.image)
+    missed = _FACTOR * unexplained**_UNEXPLAINED * missed
+    stray = _NOISE_SHARE * fit.noise * system.energy(noise).sum(2, True) / system.unknowns
+    agree, left, hole = _pixels_measured(fit)
+    # Sparsity says nothing of a pixel that was not sampled.
+    gain = _sparsity(system, fit.image) ** (_SPARSITY * (1 - agree))
+    wrong = (estimate - made_up).square().mean(1, True)
+    pattern = _unit(wrong) * missed.mean(1, True) + _unit(
+        noise.square().mean(1, True)
+    ) * stray.mean(1, True)
+    # In a hole the image is as unknown as the made-up one.
+    hole = hole * local_mean(wrong, _OPERATOR_SIDE) / mean_square(centred(made_up))
+    hole = hole * (_IN_HOLE * mean_square(centred(fit.image)))
+    variance = gain * (missed + stray) + hole.mean((2, 3), keepdim=True) + FLOOR
+    pattern = _unit(local_mean(pattern, _OPERATOR_SIDE)) * left
+    return Error(variance, pattern, hole / variance.mean(1, keepdim=True))
 
-    def mean(x: Tensor, weight: Tensor) -> Tensor:
-        return inner(x, weight) / (weight.sum(-1, keepdim=True) + TINY)
 
-    finest = weight * _FINER**band
-    centred = band - mean(band, weight)
-    slope = mean(centred * amplitude, weight) / (mean(centred.square(), weight) + _SLOPE_DOUBT)
-    beyond = (band - mean(band, finest)).clamp_min(0)
-    continued = mean(amplitude, finest) + slope.clamp_max(_STEEPER) * beyond
-    amplitude = (continued - _STEEPER * band).exp()
-    missed = inner(amplitude, lost * (lost / whole).clamp_max(1) ** _GAIN)
-    edges = gradient_energy(image).unflatten(1, (-1, system.planes)).mean(2).flatten(2) + FLOOR
-    sparsity = edges.sqrt().mean(2, keepdim=True).square() / edges.mean(2, keepdim=True)
-    error = missed + _NOISE_SHARE * stray.sum(-1, keepdim=True)
-    return (_FACTOR * sparsity**_SPARSITY * error + FLOOR)[..., None]
+def sparse_error(axes: Axes, image: Tensor, held: Tensor, first: Tensor, misfit: Tensor) -> Tensor:
+    """(B, G, 1, 1), for an ``image`` by a sparse prior, which has beaten the ``first``.
+
+    Its error is a share of the gap between the two. That share grows with its move from the image
+    that was made while rows were ``held`` out, as in a jackknife. Where their mean squared
+    ``misfit`` has all but vanished, so has the error.
+    """
+    gap, move = (axes.energy(image - x).sum(2, True) / axes.unknowns + FLOOR for x in (first, held))
+    share = (
+        _SPARSE_FACTOR
+        * (move / axes.detail(image)).sqrt()
+        * _sparsity(axes, image) ** _SPARSE_POWER
+    )
+    return 1 / (1 / (gap * share.clamp_max(_MOST_OF_GAP)) + 1 / (_MOST_OF_MISFIT * misfit))
 
 
-def _linear_fits(fit: Fit, preconditioner: Preconditioner) -> list[Tensor]:
-    """The made-up image; then the smooth fits to the data, to that image, and to unit noise."""
+def edge_activity(image: Tensor) -> Tensor:
+    """(B, C, H, W), the shape of the error under a prior whose flat parts are exact."""
+    return _unit(local_mean(gradient_energy(image), _EDGE_SIDE)) + _CALMEST
+
+
+def error_map(error: Error, activity: Tensor) -> Tensor:
+    """The operator's pattern times the image's ``activity``, and any holes; of unit mean."""
+    if error.pattern is None or error.holes is None:
+        return _unit(activity)
+    return (
+        _unit(error.pattern * activity) * (1 - error.holes.mean((2, 3), keepdim=True)) + error.holes
+    )
+
+
+def _unit(x: Tensor) -> Tensor:
+    return x / x.mean((2, 3), keepdim=True).clamp_min(torch.finfo(x.dtype).tiny ** 0.5)
+
+
+def _sparsity(axes: Axes, image: Tensor) -> Tensor:
+    """(B, G, 1, 1), the mean gradient squared over the mean squared gradient."""
+    edges = gradient_energy(image).unflatten(1, (-1, axes.planes)).mean(2) + FLOOR
+    return edges.sqrt().mean((2, 3), keepdim=True).square() / edges.mean((2, 3), keepdim=True)
+
+
+def _linear_fits(fit: Fit, smoother: Smoother) -> tuple[Tensor, Tensor, Tensor]:
+    """The made-up image, its reconstruction, and the correction that unit noise gives."""
     system, data, (batch, groups) = fit.system, fit.data, fit.data.y.shape[:2]
     white = torch.fft.rfft2(system.noise_images(1))
     rough = roughness(system.shape, white.shape[2:], fit.noise)
     made_up = torch.fft.irfft2(white * (rough + _KNEE).rsqrt(), system.shape)
     made_up = made_up.repeat(1, groups, 1, 1).expand(batch, -1, -1, -1)
-    # The ratio of noise to detail, within limits: more would hide the fine bands.
-    smoothness = (fit.noise / fit.prior_error).clamp(LEAST_SHARE, 1)
-    # This evens out the rows, so that few steps are enough.
-    trust = data.rows.freedom * (2 + smoothness) / (2 * data.rows.gram + smoothness)
-    weight = system.per_plane(smoothness)
-    problem = LeastSquares(system, data, trust.mul, preconditioner, weight, smooth=True)
-    rest = fit_flat(system, data.flat, fit.y).rest
-    readings = rest, system.forward(made_up, data), data.rows.probe.expand_as(rest)
-    return [made_up, *(problem.reference(y, _STEPS, 0.0).image for y in readings)]
+    smooth = smoother.fit_all(data, system.forward(made_up, data), fit.noise / fit.prior_error)
+    correction, noise = (
+        fit.linear.solve(data, z, None, fit.ridge).correction
+        for z in (smooth.misfit, data.rows.probe.expand_as(smooth.misfit))
+    )
+    return made_up, smooth.image + correction, noise
+
+
+def _pixels_measured(fit: Fit) -> tuple[Tensor, Tensor, Tensor]:
+    """How far each reading is a pixel; a factor on each pixel's error; and the depth of holes.
+
+    Two probes show the diagonal of the projection onto what is measured, and agree only as far as
+    the first holds. The factor is against a pixel's neighbours, and the depth runs from 0 to 1.
+    """
+    system, data, ridge = fit.system, fit.data, fit.ridge.mean(1, keepdim=True)
+    probes = signs((1, 2 * system.planes, *system.shape), ridge).expand(len(ridge), -1, -1, -1)
+    dual = fit.linear.dual(data, system.forward(probes, data), ridge)
+    first, second = (system.adjoint(dual, data) * probes).unflatten(1, (2, -1)).mean(2).split(1, 1)
+    spread = mean_square(centred(first)) + mean_square(centred(second)) + FLOOR
+    agree = (1 - mean_square(first - second) / spread).clamp_min(0).square()
+    seen = ((first + second) / 2).clamp(0, 1)
+    around = local_mean(seen, _OPERATOR_SIDE)
+    left = (1 - seen + FLOOR) / (1 - around + LEAST_SHARE)
+    return agree, 1 + agree * (left - 1), agree * (1 - 2 * _unit(around)).clamp_min(0)
 
 
 def _band_energies(system: System, images: tuple[Tensor, ...]) -> list[Tensor]:

@@ -10,9 +10,10 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from torch_turboamp._tensors import signs
+from torch_turboamp._tensors import mix, signs
 from torch_turboamp.solvers._statistics import (
     FLOOR,
+    LEAST_SHARE,
     TINY,
     WEAK_ROW,
     centred,
@@ -21,7 +22,7 @@ from torch_turboamp.solvers._statistics import (
     total,
 )
 from torch_turboamp.solvers.diagnostics.ambiguity import DROWNED
-from torch_turboamp.solvers.diagnostics.outliers import MATTERS
+from torch_turboamp.solvers.diagnostics.outliers import MATTERS, MOST_SLIP
 from torch_turboamp.solvers.diagnostics.record import Fit, Verdict
 from torch_turboamp.solvers.problem import Data, System, fit_flat, offset_in
 
@@ -29,6 +30,8 @@ from torch_turboamp.solvers.problem import Data, System, fit_flat, offset_in
 _PREDICTED, _BY_CHANCE = 0.1, 10.0
 # Or if means over tiles of some size hold this many deviations more energy than in white noise.
 _STRUCTURE, _FEWEST_TILES, _PROBES = 4.0, 9, 4
+# Or if it has this many times the kurtosis of noise.
+_POINTS = 2.0
 # The mean is there if it holds this many rows' worth of energy.
 _BRIGHTNESS = 16.0
 # With fewer rows than these, a sound image may well show no mean, or no structure: this share
@@ -42,8 +45,6 @@ _SHARED, _BEYOND_NOISE = 8.0, 10.0
 # Regions repeat if they share this much of their energy beyond chance. A prior learns part of any
 # pattern that repeats, so the image must then predict the second share.
 _REPEATED, _PREDICTED_IF_REPEATED = 0.3, 0.6
-# A trigger is sought up to this many readings early or late.
-_MOST_SLIP = 2
 
 
 def of_residual(fit: Fit) -> Verdict:
@@ -77,6 +78,18 @@ def forbidden_offset(fit: Fit) -> Verdict:
     )
 
 
+def negative_image(fit: Fit) -> Verdict:
+    """An offset so large that positive readings of positive patterns give a negative image."""
+    data = fit.data
+    if fit.system.parts == 2 or fit.system.can_skip(fit.offset):
+        return Verdict()
+    y, flat = data.readings, data.rows.flat_readings
+    positive = (flat.amin((1, 2)) >= -LEAST_SHARE * flat.amax((1, 2))) & (y.mean((1, 2)) > 0)
+    image = mix(data.rotation, fit.image)[:, 0]
+    negative = image.mean((1, 2)) < -image.abs().mean((1, 2)) / 2
+    return Verdict(negative=positive & negative & (fit.offset != 0).flatten(1).any(1))
+
+
 def _shows_no_image(fit: Fit, y: Tensor, predicted: Tensor, tested: Tensor, white: bool) -> Verdict:
     """Whether data that should show an image look like white noise.
 
@@ -85,7 +98,8 @@ def _shows_no_image(fit: Fit, y: Tensor, predicted: Tensor, tested: Tensor, whit
     known. Where it is not, a faint image in noise looks the same.
     """
     system, data, rows = fit.system, fit.data, fit.data.rows.number
-    suspect = predicted < _PREDICTED + _BY_CHANCE * system.regions / tested.clamp_min(1)
+    chance = _PREDICTED + _BY_CHANCE * system.regions / tested.clamp_min(1)
+    suspect = (predicted < chance) & ((predicted < 1 - LEAST_SHARE) | (tested < _BY_CHANCE / 2))
     if system.can_skip(suspect):
         return Verdict()
     level, rest, offset = fit_flat(system, data.flat, y, None)
@@ -105,7 +119,10 @@ def _shows_no_image(fit: Fit, y: Tensor, predicted: Tensor, tested: Tensor, whit
 
 
 def _structure(fit: Fit, rest: Tensor, white: bool) -> Tensor:
-    """The most that the back-projection's means over tiles of any size exceed chance."""
+    """The most that the back-projection's means over tiles of any size exceed chance.
+
+    Points are as white as noise, and show by their kurtosis.
+    """
     data, rows = fit.data, rest[:, :1]
     rows = rows * (rows.square().mean(3, keepdim=True) + FLOOR).rsqrt()  # evens out the regions
     if not white:  # chance is then what noise gives under this operator
@@ -118,7 +135,9 @@ def _structure(fit: Fit, rest: Tensor, white: bool) -> Tensor:
         return x.square().mean((2, 3)).unflatten(1, (rows.shape[1], -1)).mean(2) + TINY
 
     whole = energy(image) if white else rows.square().mean((2, 3)) + TINY
-    most, side = image.new_zeros(len(image)), 1
+    kurtosis = energy(image.square()) / energy(image).square()
+    points = kurtosis[:, 0] > _POINTS * (3 if white else kurtosis[:, 1:].mean(1))
+    most, side = _STRUCTURE * points.to(image.dtype), 1
     while (tiles := (image.shape[2] // 2) * (image.shape[3] // 2)) >= _FEWEST_TILES:
         image, side = F.avg_pool2d(image, 2), 2 * side
         shares = energy(image) / whole
@@ -154,8 +173,8 @@ def _mean_is_out_of_step(data: Data) -> Tensor:
     """(B,), whether the readings follow those of a flat image far better when they are shifted."""
     y, flat = (x - x.mean(2, keepdim=True) for x in (data.readings, data.rows.flat_readings))
     y, flat = (x / (x.norm(dim=2, keepdim=True) + TINY) for x in (y, flat))
-    slips = range(-_MOST_SLIP, _MOST_SLIP + 1)
+    slips = range(-MOST_SLIP, MOST_SLIP + 1)
     shares = [(y * flat.roll(k, 2).conj()).sum((1, 2)).abs().square() for k in slips]
     return (
-        torch.stack(shares).amax(0) > _PREDICTED + _BRIGHTNESS / y.shape[2] + 2 * shares[_MOST_SLIP]
+        torch.stack(shares).amax(0) > _PREDICTED + _BRIGHTNESS / y.shape[2] + 2 * shares[MOST_SLIP]
     )

@@ -22,23 +22,28 @@ _STRUCTURED_SHARE, _LEAST_SQUARE, _MOST_SQUARE = 0.25, 100.0, 500.0
 _NEIGHBOURS = 16
 # Readings are smooth if neighbours typically differ by less than this share of their energy.
 _SMOOTH = 0.3
+# A spike falls to its neighbours by the root of this share, which a blurred point does not.
+_SHARP = 0.25
 # More spikes than this are the trace of a small bright object.
 _MOST_SPIKES = 6
 # No pattern reads more than the uniform one; one that reads this many times as much is suspect.
 _BEYOND_UNIFORM = 1.5
+# A trigger is sought up to this many readings early or late.
+MOST_SLIP = 3
 
 
 def in_white_residual(fit: Fit) -> Verdict:
-    """The worst outlier, given a Gaussian residual."""
+    """The outliers, given a Gaussian residual."""
     system, dual = fit.system, fit.linear.dual(fit.data, fit.unseen, fit.ridge)
     first, second = system.as_read(torch.cat([fit.unseen, dual], 1)).chunk(2, 1)
     size = (first * second).abs()  # the same at any scale of a row
-    typical = robust_variance(size.sqrt().mean(3, keepdim=True))
+    live = (fit.data.rows.weights > 0).expand_as(size).sum(3, keepdim=True).clamp_min(1)
+    typical = robust_variance(size.sqrt().sum(3, keepdim=True) / live)
     ratio = size / (torch.maximum(typical, typical.mean(2, keepdim=True)) + TINY)
     ratio = ratio * _suspicion(system, fit.data)
     excess = total(size * (ratio > _GAUSSIAN_OUTLIER))
     matters = (excess > MATTERS * total(size)) & (excess > EPSILON * size[0].numel())
-    return _worst(system, ratio * matters)
+    return _by_reading(system, ratio * (matters & (ratio > _GAUSSIAN_OUTLIER)))
 
 
 def in_misfit(fit: Fit, *, overlapping: bool = False) -> Verdict:
@@ -60,12 +65,16 @@ def in_misfit(fit: Fit, *, overlapping: bool = False) -> Verdict:
     matters = (share > _STRUCTURED_SHARE) & (strongest > _LEAST_SQUARE)
     matters = matters | ((share > MATTERS) & (strongest > _MOST_SQUARE))
     telling = ((fit.trust[:, 0] >= 1) & (not system.is_stack)) | ((suspicion > 1) & overlapping)
-    ratio = torch.maximum(ratio * matters, _spikes(rest, count) * telling)
+    ratio = torch.maximum(ratio * (matters & (ratio > _OUTLIER)), _spikes(rest, count) * telling)
     if not system.complex_image:
         peak, alone = flat.square().amax((1, 2), keepdim=True), _against_neighbours(rest, count)
         beyond = (2 * peak > _sum(flat.square())) & (rest.square() > _BEYOND_UNIFORM**2 * peak)
-        ratio = torch.maximum(ratio, alone * (beyond & (alone > _OUTLIER)))
-    return _worst(system, ratio)
+        # Beside the uniform pattern, that is its own reading out of step.
+        uniform = (flat.square().amax(1, keepdim=True) == peak).to(rest.dtype)
+        near = sum(uniform.roll(k, 2) for k in range(-MOST_SLIP, MOST_SLIP + 1)) > 0
+        alone = torch.where(near & (alone > _OUTLIER), torch.inf, alone)
+        ratio = torch.where(beyond & (alone > _OUTLIER), ratio.maximum(alone), ratio)
+    return _by_reading(system, ratio)
 
 
 def _suspicion(system: System, data: Data) -> Tensor:
@@ -82,6 +91,7 @@ def _spikes(rest: Tensor, count: Tensor) -> Tensor:
     typical = robust_variance(steps.abs().sum(2, keepdim=True) / count) + FLOOR
     energy = rest.square().sum(2, keepdim=True) / count
     found = (typical < _SMOOTH * energy) & (spike > _OUTLIER * typical) & (spike > energy)
+    found = found & (spike > _SHARP * rest.square())
     return spike / typical * (found & (found.sum(2, keepdim=True) <= _MOST_SPIKES))
 
 
@@ -96,7 +106,6 @@ def _sum(x: Tensor) -> Tensor:
     return x.sum((1, 2), keepdim=True)
 
 
-def _worst(system: System, ratio: Tensor) -> Verdict:
-    """The reading of the highest ``ratio``, or -1 if all are zero."""
-    most, row = ratio.amax(1).flatten(1).max(1)
-    return Verdict(outlier=torch.where(most > 0, row // system.parts, -1))
+def _by_reading(system: System, ratio: Tensor) -> Verdict:
+    ratio = ratio.flatten(2).unflatten(2, (-1, system.parts))
+    return Verdict(outliers=ratio.amax((1, 3))[:, None])

@@ -45,12 +45,15 @@ class Fit(NamedTuple):
 
 
 class Verdict(NamedTuple):
-    """What a check has found, each (B,) or None."""
+    """What a check has found, each (B,) or None unless marked."""
 
     noise_assumed: Tensor | None = None  # what was removed as noise may have been the image
     blank: Tensor | None = None  # the data show no image
     wrong: Tensor | None = None  # or do not fit in another way
-    outlier: Tensor | None = None  # the reading that is furthest off, or -1
+    negative: Tensor | None = None  # or fit only the negative of an image
+    # (B, 1, M): zero for a sound reading, and else how far it is off; infinite if it is a sign of
+    # a fault that leaving it out would hide.
+    outliers: Tensor | None = None
 
 
 Check = Callable[[Fit], Verdict]
@@ -58,22 +61,23 @@ Check = Callable[[Fit], Verdict]
 
 @torch.no_grad()
 def conclude(fit: Fit, checks: Sequence[Check]) -> tuple[Tensor, Tensor]:
-    """The status (B,) after these checks; and under ``OUTLIERS`` the worst reading, or else -1."""
-    never, outlier = fit.status < 0, torch.full_like(fit.status, -1)
-    flags = [never] * 3
+    """The status (B,) after these checks; and the :class:`Verdict` on outliers."""
+    never, outlier = fit.status < 0, torch.zeros_like(fit.data.readings.real)
+    flags = [never] * 4
     for *found, worst in (check(fit) for check in checks):
         flags = [old if new is None else old | new for old, new in zip(flags, found, strict=True)]
         outlier = outlier if worst is None else worst
-    assumed, blank, wrong = flags
+    assumed, blank, wrong, negative = flags
     assumed = assumed & (fit.status == int(Status.CONVERGED))
     assumed = assumed | (fit.status == int(Status.NOISE_ASSUMED))
     status = fit.status
     for where, verdict in (
         (assumed, Status.NOISE_ASSUMED),
+        (negative, Status.NEGATIVE),
         (blank | wrong, Status.MISMATCH),
         (blank & ~wrong & assumed, Status.NO_SIGNAL),
-        (outlier >= 0, Status.OUTLIERS),
+        (outlier.amax((1, 2)) > 0, Status.OUTLIERS),
         (fit.status == int(Status.DIVERGED), Status.DIVERGED),
     ):
         status = torch.where(where, int(verdict), status)
-    return status, torch.where(status == int(Status.OUTLIERS), outlier, -1)
+    return status, outlier

@@ -103,7 +103,9 @@ class WarmStart(Diagonal):
         def trust(misfit: Tensor) -> Tensor:
             return keep * (less(misfit, drift(misfit), ones) if refits else misfit)
 
-        problem = LeastSquares(system, data, trust, self.preconditioner, ridge)
+        problem = LeastSquares(
+            system, data, trust, self.preconditioner, ridge, profile=start.profile
+        )
         # So small a ridge no longer clears the correction of what is unmeasured, so that fades.
         unfinished = (1 - ridge / _UNFINISHED).clamp_min(0)
         kept, response = 1 - unfinished / 2, 0 if last.response is None else last.response
@@ -115,6 +117,7 @@ class WarmStart(Diagonal):
         if system.may_look(longer) and longer.any():
             steps, limit = LONGER * steps, torch.where(longer, LONGER * steps, steps)
         small = _LOOSE * ridge * (aim.image - old.image)
+        small = small if start.profile is None else small / start.profile
         correction, misfit = problem.descend(point, steps, _WARM_TOLERANCE, small, limit)
         if not refits:
             return Solved(correction, misfit, None, residual - misfit)

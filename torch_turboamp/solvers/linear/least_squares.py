@@ -34,7 +34,8 @@ class Point(NamedTuple):
 class LeastSquares:
     """J(x) = (y - A x) . trust(y - A x) + weight |x|^2, or if ``smooth``, weight |grad x|^2.
 
-    The weight is a number or (B, C, 1, 1). The gradient runs across frames too.
+    The weight is a number or (B, C, 1, 1), and is divided by any ``profile`` (B, 1, H, W). The
+    gradient runs across frames too.
     """
 
     system: System
@@ -44,6 +45,7 @@ class LeastSquares:
     weight: Tensor | float
     smooth: bool = False
     memory: int = _MEMORY
+    profile: Tensor | None = None
 
     def cost(self, a: Point, b: Point) -> Tensor:
         """J as a bilinear form between measured channels, (B, those of a, those of b)."""
@@ -98,6 +100,9 @@ class LeastSquares:
         system, weight = self.system, self.weight
         across = 2 * weight * (system.frames > 1)  # the mean curvature across frames
         inverse = self.preconditioner.inverse(*((across, weight) if self.smooth else (weight, 0)))
+        if self.profile is not None:
+            even, root = inverse, self.profile.sqrt()
+            inverse = lambda x: root * even(root * x)  # noqa: E731
         steps = round(steps * _PRECONDITIONED) if system.maps.temper else steps
         memory = 0 if system.is_stack else self.memory  # a stack has no room for it
         return ConjugateGradients(
@@ -108,7 +113,7 @@ class LeastSquares:
         if self.smooth:
             dims = (-2, -1, 2) if self.system.frames > 1 else (-2, -1)
             x = laplacian(self.system.by_frame(x), dims).flatten(1, 3)
-        return self.weight * x
+        return self.weight * (x if self.profile is None else x / self.profile)
 
     def _hessian(self, x: Tensor) -> Tensor:
         weighted = self.trust(self.system.forward(x, self.data))

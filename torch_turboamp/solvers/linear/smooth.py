@@ -21,6 +21,7 @@ from torch_turboamp.solvers.problem import (
     Preconditioner,
     first_fit,
     fit_offset,
+    is_plausible,
     less,
 )
 
@@ -60,6 +61,12 @@ class Smoother:
         fit = self._problem(common).reference(y[: len(common.y)], steps)
         return map_tensors(lambda x: x.expand(len(data.y), -1, -1, -1), fit)
 
+    def fit_all(self, data: Data, y: Tensor, smoothness: Tensor) -> Point:
+        """A fit to all rows, for comparison; ``smoothness`` (B, G, 1, 1) is held within limits."""
+        data = data._replace(rows=data.rows._replace(held=None))
+        weight = self.linear.system.per_plane(smoothness.clamp(_SMOOTHNESS, 1))
+        return self._problem(data, weight).reference(y, _STEPS)
+
     def calm_down(self, data: Data, fit: Point, noise: Tensor, reference: Tensor) -> Point:
         """A smoother fit where noise rules this one; ``reference`` is the fit to unit noise."""
         system = self.linear.system
@@ -83,7 +90,10 @@ class Smoother:
 
         def best(fit: Point, lift: Point) -> tuple[Tensor, Tensor]:
             size, whole = (diagonal(problem.cost(x, x))[:, None] for x in (lift, fit))
-            return fit_offset(problem.cost(fit, lift), size + TINY, whole.mT, rows, evidence)
+            amount, belief = fit_offset(
+                problem.cost(fit, lift), size + TINY, whole.mT, rows, evidence
+            )
+            return amount, belief if certain else belief * is_plausible(data, amount)
 
         lift = self.fit_alike(data, data.flat.lift, WARM_STEPS)
         amount, belief = best(fit, lift)

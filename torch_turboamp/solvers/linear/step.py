@@ -58,6 +58,7 @@ class Start(NamedTuple):
     image: Tensor
     extrinsic: Tensor
     offset: Tensor  # (B, G, K), which is out of the residual; where it is not zero, it may drift
+    profile: Tensor | None = None  # (B, 1, H, W), a factor on the variance of the image's error
 
 
 class LinearStep(Protocol):

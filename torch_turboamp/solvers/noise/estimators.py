@@ -18,13 +18,15 @@ from torch_turboamp.solvers._statistics import (
     total,
 )
 from torch_turboamp.solvers.linear import Solved
-from torch_turboamp.solvers.problem import Data, System
+from torch_turboamp.solvers.problem import Data, Rows, System
 
 # Misfits are averaged at this power, so that a few large ones do not rule. The root has a cusp at
 # zero that would amplify rounding, so this share of the typical square is added first.
 _POWER, _CUSP = 0.25, 0.03
 # That mean, for a unit Gaussian.
 _GAUSSIAN_MEAN = 0.9058
+# No row counts as noisier than the quietest by more than one over this.
+_QUIETEST = 0.003
 
 
 class Learned(NamedTuple):
@@ -69,9 +71,27 @@ def from_held_out(system: System, data: Data, extrinsic: Tensor, solved: Solved)
         return total(roots * rows) / (size.shape[1] * _GAUSSIAN_MEAN)
 
     kept = data.rows.freedom - held
+    if data.rows.weights.shape[3] > 1:  # the variance of a quiet row is mostly a floor
+        loudness = relative_noise(data.rows)
+        loudness = loudness * data.rows.number / total(loudness * data.rows.freedom)
+        kept, held = kept * loudness, held * loudness
     inside = root_sum(kept) / (total(kept) + TINY)
     outside = (root_sum(held) + inside) / (total(held) + 1)
     return Learned((inside * outside) ** (1 / _POWER))
+
+
+def relative_noise(rows: Rows) -> Tensor:
+    """(B, 1, R, m), of each row's noise over that of the quietest, within a limit."""
+    weights = rows.weights / rows.weights.amax((2, 3), keepdim=True)
+    return 1 / (weights.square() + _QUIETEST)
+
+
+def typical_square(misfit: Tensor, rows: Tensor) -> Tensor:
+    """(B, G, 1, 1), the variance of a Gaussian ``misfit`` on these rows; a few do not rule it."""
+    count = total(rows) + TINY
+    typical = (misfit.abs() * rows).sum((2, 3), keepdim=True) / count
+    roots = (misfit.square() + _CUSP * typical.square() + FLOOR) ** (_POWER / 2)
+    return ((roots * rows).sum((2, 3), keepdim=True) / (count * _GAUSSIAN_MEAN)) ** (2 / _POWER)
 
 
 def combine(estimates: Tensor, log_precisions: Tensor) -> Tensor:

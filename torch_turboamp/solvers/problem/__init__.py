@@ -7,11 +7,13 @@ from torch_turboamp.solvers.problem.flat import (
     first_fit,
     fit_flat,
     fit_offset,
+    is_plausible,
     less,
     offset_in,
 )
-from torch_turboamp.solvers.problem.preconditioner import Preconditioner, roughness
+from torch_turboamp.solvers.problem.preconditioner import Periodic, Preconditioner, roughness
 from torch_turboamp.solvers.problem.prior import Bounds, Prior
 from torch_turboamp.solvers.problem.route import Request, Route
 from torch_turboamp.solvers.problem.survey import SPARE_ROWS, find_route
-from torch_turboamp.solvers.problem.system import Data, System
+from torch_turboamp.solvers.problem.system import Data, Rows, System
+from torch_turboamp.solvers.problem.validation import validation_rows

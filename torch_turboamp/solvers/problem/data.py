@@ -1,25 +1,37 @@
 """From the user's readings to the solver's: unit scale, even noise, principal channels."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torch_turboamp._tensors import cosine_basis, diagonal, identity, map_tensors, mix
-from torch_turboamp.solvers._statistics import FLOOR, LEAST_SHARE, MOST_NOISE, inner, mean_square
+from torch_turboamp.solvers._statistics import (
+    FLOOR,
+    LEAST_SHARE,
+    MOST_NOISE,
+    TINY,
+    inner,
+    local_mean,
+    mean_square,
+    total,
+)
 from torch_turboamp.solvers.problem.flat import fit_flat, flat_tables
 from torch_turboamp.solvers.problem.route import Route
 from torch_turboamp.solvers.problem.system import Data, Flat, Rows, System
 
 # Steps towards the principal channels: more find them better, and cost.
 _AXIS_STEPS = 3
+# The noise map is averaged over squares of this side: local against steady.
+_MAP_SIDE = 3
 
 
 class Weighting(NamedTuple):
     """Readings times their ``weights`` have noise of one ``variance``, in the user's units."""
 
     variance: Tensor | None  # (B, 1, 1), or None to learn it
-    weights: Tensor | None = None  # (B, 1, M), or None if all are one
+    weights: Tensor | None = None  # (B, 1, M), or None if all are one; zero leaves a reading out
 
 
 def normalise(
@@ -34,13 +46,17 @@ def normalise(
     weights = route.row_energy.rsqrt().view(1, 1, 1, 1)
     if weighting.weights is not None:
         weights = weights * system.per_row(weighting.weights)
+        route = _without_rows(route, weights == 0)
+        y = torch.where(weighting.weights > 0, y, 0)
     flat = flat_tables(system, route, weights)
+    mapped = not (route.orthogonal or route.white) and route.request.may_anneal
     rows, flat = map_tensors(
         lambda x: x.expand(len(y), *x.shape[1:]), (_rows(route, flat, weights), flat)
     )
     # The peak goes first, so that no square overflows.
     readings, y = y[:, :1], system.rotate(y)
     peak, heaviest = y.abs().amax((1, 2, 3), keepdim=True), weights.amax((2, 3), keepdim=True)
+    heaviest = torch.where(heaviest > 0, heaviest, 1)
     divisor = torch.where(peak > 0, peak, 1)
     y = y / divisor * (weights / heaviest)
     level, rest, _ = fit_flat(system, flat, y, None)
@@ -59,6 +75,7 @@ def normalise(
     return Data(
         y=y / size,
         noise=noise,
+        noise_map=_noise_map(system, rows) if mapped and weighting.weights is not None else None,
         start=None if start is None else mix(rotation.mT, system.from_operator(start) / scale),
         rows=rows,
         flat=flat,
@@ -68,6 +85,21 @@ def normalise(
         scale=(scale * (peak > 0))[:, 0],
         basis=rotation * scale[:, 0].where(peak[:, 0] > 0, 1),
     )
+
+
+def _noise_map(system: System, rows: Rows) -> Tensor:
+    """The diagonal of A^T A without the weights over that with them, from back-projected noise."""
+    weights = rows.weights / (total(rows.weights.square() * rows.freedom) / rows.number).sqrt()
+    echo = system.project_back(torch.cat([rows.probe, rows.probe * weights], 1)).square()
+    plain, weighted = local_mean(echo.unflatten(1, (2, -1)).mean(2), _MAP_SIDE).split(1, 1)
+    floor = FLOOR * plain.mean((2, 3), keepdim=True) + TINY
+    return (plain + floor) / (weighted + LEAST_SHARE * plain + floor)
+
+
+def _without_rows(route: Route, out: Tensor) -> Route:
+    """With tables for each image, in which these rows observe nothing."""
+    freedom, probe, held = map_tensors(lambda x: x * ~out, (route.freedom, route.probe, route.held))
+    return replace(route, freedom=freedom, probe=probe, held=held)
 
 
 def _rows(route: Route, flat: Flat, weights: Tensor) -> Rows:

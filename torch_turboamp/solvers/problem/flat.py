@@ -12,6 +12,8 @@ from torch_turboamp.solvers.problem.system import Data, Flat, System
 
 # An offset that nobody announced is believed from this squared number of standard errors.
 EVIDENCE = 40.0
+# Nor is one believed beyond this multiple of the readings. Inverted patterns give two.
+_MOST_OFFSET = 4.0
 
 
 class FlatFit(NamedTuple):
@@ -60,6 +62,19 @@ def fit_offset(
     explained = amount * overlap
     left = (whole - explained).clamp_min(FLOOR * freedom)
     return amount, phase_in(explained / left, evidence / freedom)
+
+
+def is_plausible(data: Data, offset: Tensor) -> Tensor:
+    """(B, 1, 1), whether an offset (B, G, K) could be a dark level.
+
+    It is not far larger than the readings, and is not negative if none of them is.
+    """
+    ones, y = data.flat.ones.flatten(2), data.y[:, :1].flatten(2)
+    shift = offset[:, :1] @ ones
+    plausible = inner(shift, shift) < _MOST_OFFSET**2 * inner(y, y)
+    if data.readings.is_complex():
+        return plausible
+    return plausible & ((inner(shift, y) >= 0) | (data.readings.amin(2, keepdim=True) < 0))
 
 
 def offset_in(system: System, flat: Flat, rest: Tensor, certain: bool) -> tuple[Tensor, Tensor]:

@@ -49,6 +49,12 @@ class Prior:
             estimate = estimate._replace(image=_turn(estimate.image, phase, 1))
         return estimate
 
+    def invites(self, rival: Denoiser, image: Tensor) -> Tensor:
+        """(B,), whether ``image`` is worth a trial of ``rival``; if complex, by its magnitude."""
+        if self.system.complex_image:
+            image = image.unflatten(1, (-1, 2)).norm(dim=2)
+        return rival.suits(image.detach())
+
     def clip(self, image: Tensor, data: Data) -> Tensor:
         """The nearest image within the bounds."""
         if self.bounds is None:

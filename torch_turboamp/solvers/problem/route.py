@@ -39,6 +39,7 @@ class Route:
         even: its singular values are more alike than AMP assumes; or under VAMP, so alike that the
             image shows the noise better.
         trust: for annealing, from 0 to 1, how far the singular values or spare rows show the noise.
+        field: (1, 1, H, W), the field of view, unless that is the whole image.
     """
 
     request: Request
@@ -55,3 +56,4 @@ class Route:
     white: bool = False
     even: bool = False
     held: Tensor | None = None
+    field: Tensor | None = None

@@ -16,6 +16,7 @@ from torch_turboamp.denoisers._stacks import count_frames
 from torch_turboamp.operators import Operator
 from torch_turboamp.solvers._statistics import phase_in
 from torch_turboamp.solvers.problem import preconditioner, probes
+from torch_turboamp.solvers.problem.field import field_of_view
 from torch_turboamp.solvers.problem.route import Request, Route
 from torch_turboamp.solvers.problem.system import System
 
@@ -117,6 +118,9 @@ def _survey(system: System, request: Request, answers: _Answers) -> Route:
     if white:
         return replace(route, white=True, even=min(system.shape) >= _LEAST_SIDE and is_even(_EVEN))
 
+    view = field_of_view(system, route.freedom)
+    if answers.ask(system, "cropped", lambda: not view.all(), False):
+        route = replace(route, field=view)
     if count_frames(system.stack(system.planes)) == 1:  # a stack's smooth fit is always rough
         uneven = (spread(system, route) - _SPREAD[0]) / (_SPREAD[1] - _SPREAD[0])
         spare = phase_in(route.freedom.sum() / system.unknowns - 1, SPARE_ROWS)

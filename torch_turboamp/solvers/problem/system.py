@@ -41,6 +41,7 @@ class Data(NamedTuple):
 
     y: Tensor  # (B, G, R, m)
     noise: Tensor | None  # (B, 1, 1, 1), the given variance
+    noise_map: Tensor | None  # (B, 1, H, W), a factor on it for the rows that see each pixel
     start: Tensor | None  # (B, C, H, W), a given first image
     rows: Rows
     flat: Flat

@@ -131,7 +131,7 @@ class OnsagerAMP(Settings):
         """Where the noise is uneven, row i has the weight 1 / (error + noise[i]), as in GAMP."""
         gram, weights, memory = data.rows.gram, None, v.residual
         power, noise = mean_square(v.residual), v.noise if data.noise is None else data.noise
-        if gram.shape[3] > 1 and data.noise is not None:
+        if data.rows.weights.shape[3] > 1 or (gram.shape[3] > 1 and data.noise is not None):
             weights = 1 / (gram + noise / (v.error + FLOOR) + FLOOR)
             weights = weights / (gram * weights).mean(3, keepdim=True)
             memory, gains = gram * weights * v.residual, gram * weights.square()

@@ -16,10 +16,16 @@ from torch import Tensor
 from torch_turboamp._tensors import choose
 from torch_turboamp.denoisers import Noise
 from torch_turboamp.solvers._loop import Run, State
-from torch_turboamp.solvers._statistics import FLOOR, LEAST_RIDGE, mean_square, phase_in
+from torch_turboamp.solvers._statistics import (
+    FLOOR,
+    LEAST_RIDGE,
+    LEAST_SHARE,
+    mean_square,
+    phase_in,
+)
 from torch_turboamp.solvers._status import Status
 from torch_turboamp.solvers.diagnostics.record import Fit
-from torch_turboamp.solvers.linear import NO_NOISE, Smoother, Solved, Start
+from torch_turboamp.solvers.linear import NO_NOISE, Point, Smoother, Solved, Start
 from torch_turboamp.solvers.noise import Estimator, from_smooth_fit
 from torch_turboamp.solvers.problem import Data, Prior, less
 from torch_turboamp.solvers.schemes.schedule import Schedule
@@ -88,20 +94,31 @@ class DouglasRachford(Settings):
         if noise is None:
             noise = from_smooth_fit(fit.image, reference, system.rows * system.regions)
         image, misfit = smoother.calm_down(data, fit, noise, reference)
-        detail, seen, zero = system.detail(image), noise, torch.zeros_like(image)
+        detail, seen = system.detail(image), noise
         if self.learns_noise:
             noise = noise + self.trust * _FIRST_NOISE * detail.mean(1, keepdim=True)
-        none = torch.zeros_like(noise)
+            noise = (
+                noise
+                if data.noise_map is None
+                else noise / data.noise_map.mean((2, 3), keepdim=True)
+            )
+        return self.begin(data, Point(image, misfit), offset, detail, noise, seen)
+
+    def begin(
+        self, data: Data, fit: Point, offset: Tensor, detail: Tensor, noise: Tensor, seen: Tensor
+    ) -> Annealed:
+        """The variables after a first linear step from ``fit``; ``seen`` is the image's noise."""
+        image, zero, none = fit.image, torch.zeros_like(fit.image), torch.zeros_like(noise)
         v = Annealed(
             image=image,
-            solved=Solved(zero, misfit),
+            solved=Solved(zero, fit.misfit),
             offset=offset,
             stride=zero,
             clipped=zero if self.bounded else None,
             calmest=image,
             least_move=none + torch.inf,
             change=none,
-            held_misfit=misfit,
+            held_misfit=fit.misfit,
             detail=detail,
             variance=detail,
             noise=noise,
@@ -140,7 +157,8 @@ class DouglasRachford(Settings):
         covariance = torch.diag_embed(self.system.per_plane(v.variance).flatten(1))
         noisy = v.image + v.solved.correction
         noisy = noisy if v.clipped is None else noisy - v.clipped
-        return noisy, Noise(covariance, None, state.data.basis, False, v.image)
+        profile = self.schedule.profile(v.variance, v.noise, state.data.noise_map)
+        return noisy, Noise(covariance, profile, state.data.basis, False, v.image)
 
     def step(self, prior: Prior, state: State[Annealed]) -> State[Annealed]:
         """free      = denoiser(image + correction - clipped, variance) + clipped
@@ -177,7 +195,8 @@ class DouglasRachford(Settings):
         slowed = v.acceleration * (SLOWING + (1 - SLOWING) * phase_in(cosine, _ALIGNED))
         new = new._replace(acceleration=torch.where(age > 1, slowed, v.acceleration))
         # Comparisons with NaN are false, so that counts as a failure too.
-        bound = _MOST_REMOVED * (variance + v.detail.mean(1, keepdim=True))
+        local = 1 if noise.profile is None else noise.profile.mean((2, 3), keepdim=True)
+        bound = _MOST_REMOVED * (variance * local + v.detail.mean(1, keepdim=True))
         kept = (mean_square(noisy - estimate.image) < bound) & (new.change < torch.inf)
         return state.advanced(new, estimate.state, (settled & (age > 1)).flatten(), kept.flatten())
 
@@ -216,7 +235,13 @@ class DouglasRachford(Settings):
         holding = v.age < min(schedule.steps, self.holds)
         weights = None if held is None else 1 - held.sign() * holding
         data = _less_offset(data, v.offset)
-        start = Start(v.solved, v.image, extrinsic, v.offset)
+        start = Start(
+            v.solved,
+            v.image,
+            extrinsic,
+            v.offset,
+            schedule.profile(variance, noise, data.noise_map),
+        )
         solved = self.linear.solve(
             data, system.residual(extrinsic, data), weights, _ridge(noise, variance), start
         )
@@ -224,6 +249,9 @@ class DouglasRachford(Settings):
             shown = self.estimator(system, data, extrinsic, solved).variance
             shown = shown.maximum(schedule.least_noise * v.detail.mean(1, keepdim=True))
             shown = v.image_noise.lerp(shown, self.trust)
+            shown = shown.maximum(schedule.image_noise * v.image_noise)
+            # One step can show none by chance, and the next would then blow the noise up.
+            shown = shown.maximum(LEAST_SHARE * noise)
             halfway = (noise + FLOOR).sqrt() * (shown + FLOOR).sqrt()
             noise = halfway if held is None else torch.where(holding, halfway, noise)
         matters = noise > NO_NOISE * variance.mean(1, keepdim=True)

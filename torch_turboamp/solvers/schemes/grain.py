@@ -8,14 +8,13 @@ from functools import partial
 from typing import NamedTuple
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor
 
 from torch_turboamp._conjugate_gradients import ConjugateGradients
 from torch_turboamp._tensors import signs
 from torch_turboamp.denoisers import Noise
 from torch_turboamp.solvers._loop import Run, State, first_state, iterate
-from torch_turboamp.solvers._statistics import FLOOR, LEAST_SHARE, mean_square
+from torch_turboamp.solvers._statistics import FLOOR, LEAST_SHARE, local_mean, mean_square
 from torch_turboamp.solvers.linear import TOLERANCE, LinearStep
 from torch_turboamp.solvers.problem import Data, Prior
 from torch_turboamp.solvers.schemes.douglas_rachford import RELAXATION, Annealed
@@ -85,9 +84,7 @@ def placed(linear: LinearStep, data: Data, grain: Tensor) -> tuple[Tensor, Tenso
     placed = V P u, where P V P u = P grain; V is its local variance, and P the projection onto
     what is measured. The measured part is taken as it was, so that the readings do not change.
     """
-    variance = grain.square().mean(1, keepdim=True)
-    for _ in range(2):
-        variance = F.avg_pool2d(variance, _SIDE, 1, _SIDE // 2, count_include_pad=False)
+    variance = local_mean(grain.square().mean(1, keepdim=True), _SIDE)
     variance = variance / (variance.mean((2, 3), keepdim=True) + FLOOR) + _LEAST
     project = partial(_project, linear, data)
     solver = ConjugateGradients(_STEPS, TOLERANCE, rank=3, stop_early=False)

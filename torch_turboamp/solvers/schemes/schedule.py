@@ -22,6 +22,7 @@ class Schedule(NamedTuple):
         first, last: a high start fills wide gaps, and a low end keeps texture.
         steps: of the fall; for a later stage, of each round. Quality against time.
         least_noise: of learned noise, over the detail. More is cleaner, and fits the data less.
+        image_noise: nor is it below this multiple of the noise that the start shows.
         exact: a factor on ``last`` for data with no noise, which a strong prior cannot blur.
         grain: this multiple of what the prior fails to explain is added, so that the patterns of
             a grainy image are not taken for structure.
@@ -32,6 +33,7 @@ class Schedule(NamedTuple):
     steps: int
     settled: float = _SETTLED
     least_noise: float = 0.0
+    image_noise: float = 0.0
     exact: float = 1.0
     grain: float = 0.0
 
@@ -41,11 +43,18 @@ class Schedule(NamedTuple):
         last = self.last * self.exact ** (1 - phase_in(noise / detail, _NOISY))
         return self.first * (last / self.first) ** progress * detail + _MARGIN * noise
 
+    def profile(self, variance: Tensor, noise: Tensor, noise_map: Tensor | None) -> Tensor | None:
+        """(B, 1, H, W), a factor on the ``variance`` that gives each pixel its own noise margin."""
+        if noise_map is None:
+            return None
+        share = (_MARGIN * noise / variance.mean(1, keepdim=True)).clamp_max(1)
+        return 1 + share * (noise_map - 1)
+
 
 _IMAGE, _LATER = Schedule(1.5, 0.12, 12, exact=2.5), Schedule(0.4, 0.01, 3, grain=1.4)
 # A stack's prior moves its cubes at every step, so the image never quite comes to rest. And a stack
 # can fit any readings, so its learned noise would fall to zero.
-_STACK = Schedule(0.3, 0.1, 14, settled=12.0, least_noise=0.03)
+_STACK = Schedule(0.3, 0.1, 14, settled=12.0, least_noise=0.03, image_noise=1.5)
 _LATER_STACK = Schedule(3.0, 0.07, 10)
 # With many frames, only a far firmer prior finds which of them the light belongs to.
 _MANY = _STACK._replace(first=15.6, last=0.4, least_noise=0.06)

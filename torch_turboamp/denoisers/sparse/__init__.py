@@ -1,0 +1,1 @@
+"""The prior for scenes of points, flat parts or few grey levels."""

@@ -1,0 +1,153 @@
+"""A second prior against the first, judged by readings that neither has seen.
+
+image = first + share (second - first), with the share that predicts those readings best.
+"""
+
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
+
+from torch import Tensor
+
+from torch_turboamp._tensors import choose, map_tensors, select, take
+from torch_turboamp.solvers._base import Recovery
+from torch_turboamp.solvers._loop import Run, first_state, iterate
+from torch_turboamp.solvers._parts import Contest
+from torch_turboamp.solvers._statistics import FLOOR, TINY, phase_in, total
+from torch_turboamp.solvers._status import Status, failed
+from torch_turboamp.solvers.diagnostics.error import edge_activity, sparse_error
+from torch_turboamp.solvers.diagnostics.record import Fit, conclude
+from torch_turboamp.solvers.linear import Point
+from torch_turboamp.solvers.noise import relative_noise
+from torch_turboamp.solvers.problem import Data, Prior, less, validation_rows
+from torch_turboamp.solvers.schemes import validated
+from torch_turboamp.solvers.schemes.douglas_rachford import DouglasRachford
+from torch_turboamp.solvers.schemes.onsager import covariance
+
+# The second prior counts in full from this log-likelihood ratio. Less believes more by chance.
+_EVIDENCE = 3.0
+# Shares in this range go to all of 0 to 1: an exact image is spoiled by a trace of the other.
+_NONE, _WHOLE = 0.3, 0.95
+# Exact data are fitted with this ridge over the held-out misfit, so that the rounding of weak rows
+# stays out of an image that has been recovered exactly.
+_ROUNDING_RIDGE = 1e-19
+
+
+class Challenge(NamedTuple):
+    """Of the images on which the second prior has a share."""
+
+    numbers: Tensor  # their places in the batch
+    first: Tensor  # the first prior's image
+    second: Recovery
+    share: Tensor  # (B, 1, 1, 1)
+    belief: Tensor  # likewise; from 0 to 1, that the share is no chance
+
+
+def challenge(contest: Contest, first: Prior, fit: Fit, run: Run) -> Challenge | None:
+    """Try the rival of the ``first`` prior, on the images of ``fit`` that invite it."""
+    system, rival, scheme = first.system, first.denoiser.rival(), contest.scheme
+    if rival is None or not system.may_look(fit.image):
+        return None
+    numbers = first.invites(rival, fit.image).nonzero()[:, 0]
+    if not len(numbers):
+        return None
+    fit, run = take(fit, numbers), replace(run, compile=False, callback=None)
+    held = validation_rows(system, contest.route) * fit.data.rows.freedom
+    data = fit.data._replace(rows=fit.data.rows._replace(held=held), start=None)
+    # Under message passing, the extrinsic mean is as if it had seen no row.
+    white = contest.route.white
+    image = fit.image - fit.correction if white else _blind(scheme, first, data, fit.noise, run)
+    start = Point(image, less(system.residual(image, data), fit.offset, data.flat.ones))
+
+    prior = replace(first, denoiser=rival, plan=rival.plan(image))
+    state = validated.anneal(scheme, prior, data, start, fit.offset, contest.steps, run)
+    unweighted = relative_noise(data.rows).sqrt()
+    judged = _judge(start.misfit * unweighted, state.variables.held_misfit * unweighted, held)
+    won = judged.belief.flatten().nonzero()[:, 0]
+    if not len(won):
+        return None
+    state, fit, judged = select((state, fit, judged), won)
+
+    # What neither prior predicts may be texture. It is noise as far as the first has found so; or,
+    # where the operator cannot show the noise, as far as the second has explained the rest.
+    v, explained = state.variables, 1 - judged.after / judged.before
+    noise = v.noise.minimum(fit.noise.maximum((fit.trust < 1) * explained * v.noise))
+    state = validated.release(scheme, prior, state, noise, run)
+    second = _as_exact_as(fit, scheme.finish(state), judged.after)
+    variance = sparse_error(system, second.image, v.image, fit.image, judged.after)
+    found = Recovery(
+        second.image,
+        covariance(system, variance, second.correction),
+        edge_activity(second.image) if run.details else None,
+        second.noise,
+        second.offset,
+        state.iterations,
+        *conclude(second, contest.checks),
+    )
+    return Challenge(numbers[won], fit.image, found, judged.share, judged.belief)
+
+
+def settle(every: Recovery, refined: Tensor, challenge: Challenge) -> Recovery:
+    """``every`` image, with the second prior's share in those that it has won.
+
+    A later stage has made the first prior's image into the ``refined`` one. That step and the
+    second prior's are each taken to be as long as they should be, so the truth lies at
+
+    share = (share step - made) . step / |step - made|^2
+    """
+    numbers, origin, second, share, belief = challenge
+    first = select(every, numbers)
+    step, made = second.image - origin, refined[numbers] - origin
+    share = total((share * step - made) * step) / (total((step - made).square()) + TINY)
+    share = ((share - _NONE) / (_WHOLE - _NONE)).clamp(0, 1) * belief
+    leads = share.flatten() > 1 / 2
+    # A prior that predicts better can clear the data of a suspicion, but raises none of its own.
+    suspect = failed(first.status) | (first.status == int(Status.NOISE_ASSUMED))
+    verdict = choose(leads & suspect & ~failed(second.status), second, first)
+    found = choose(leads, second, first)._replace(
+        image=first.image.lerp(second.image, share),
+        error=first.error.lerp(second.error, share[:, 0]),
+        iterations=first.iterations + second.iterations,
+        status=verdict.status,
+        outliers=verdict.outliers,
+    )
+    return map_tensors(lambda a, b: a.index_copy(0, numbers, b), every, found)
+
+
+def _blind(scheme: DouglasRachford, prior: Prior, data: Data, noise: Tensor, run: Run) -> Tensor:
+    """The first prior's image, annealed again without the held rows."""
+    scheme, data = replace(scheme, learns_noise=False), data._replace(noise=noise)
+    state = first_state(data, scheme.start(data))
+    state = state.resumed(prior.start(*scheme.denoiser_input(state)))
+    steps = scheme.schedule.steps - 1
+    return iterate(partial(scheme.step, prior), state, steps, run).variables.image
+
+
+class _Judged(NamedTuple):
+    share: Tensor
+    belief: Tensor
+    before: Tensor  # the mean squared misfit on the held rows, of the first image
+    after: Tensor  # and of the second
+
+
+def _judge(first: Tensor, second: Tensor, held: Tensor) -> _Judged:
+    """From the misfits of both images."""
+    gap, count = first - second, total(held)
+    share = (total(held * first * gap) / (total(held * gap.square()) + TINY)).clamp(0, 1)
+    before, after, mixed = (
+        total(held * x.square()) / (first.shape[1] * count + TINY) + FLOOR
+        for x in (first, second, first - share * gap)
+    )
+    belief = phase_in(count / 2 * (before / mixed).log(), _EVIDENCE) * (share > _NONE)
+    return _Judged(share, belief, before, after)
+
+
+def _as_exact_as(first: Fit, second: Fit, misfit: Tensor) -> Fit:
+    """Data that the ``first`` fit has found to be exact are fitted as fully by the ``second``."""
+    exact = ~first.noisy & ((first.trust >= 1) | (first.data.noise is not None))
+    if not exact.any():
+        return second
+    least = (first.noise - 2 * FLOOR).clamp_min(0) * first.ridge / (first.noise + TINY)
+    residual = exact * (second.y - second.system.forward(second.image, second.data))
+    correction = second.linear.invert(second.data, residual, least + _ROUNDING_RIDGE / misfit)
+    return second._replace(image=second.image + correction)
