@@ -79,7 +79,7 @@ def test_a_bad_reading_is_named(name, fault, photos):
     where = 100 + int(y[..., 100:].abs().argmax())
     y[..., where] = 4 * y.abs().max() if fault == "saturated" else 0
     result = TurboAMP(op).solve(y)
-    assert statuses(result) == [Status.OUTLIERS] and result.outlier.item() == where
+    assert statuses(result) == [Status.OUTLIERS_REMOVED] and result.outlier.item() == where
 
 
 def test_the_remedy_for_a_bad_reading_works(photos):
@@ -161,7 +161,7 @@ def test_a_modest_reading_that_is_dropped_to_zero_is_named(photos):
     where = int((y - y.max() / 4).abs().argmin())
     y[..., where] = 0
     result = TurboAMP(op).solve(y)
-    assert statuses(result) == [Status.OUTLIERS] and result.outlier.item() == where
+    assert statuses(result) == [Status.OUTLIERS_REMOVED] and result.outlier.item() == where
 
 
 def test_bounds_raise_no_alarm_under_fourier_sampling(photos):
