@@ -135,9 +135,14 @@ def dark_scene(photos):
 )
 def test_bounds_hold_and_do_better_than_clipping(preset, name, photos):
     x, op = dark_scene(photos), zoo.build(name, SIZE, 0.25)
-    bounded = TurboAMP(op, preset, bounds=(0, 1))(op(x))
+    # The sparse prior would learn the bounds by itself.
+    prior = denoisers.InvariantTree(sparse=False) if preset == "default" else None
+    bounded = TurboAMP(op, preset, denoiser=prior, bounds=(0, 1))(op(x))
     assert bounded.min() >= 0 and bounded.max() <= 1
-    assert psnr(bounded, x).mean() > psnr(TurboAMP(op, preset)(op(x)).clamp(0, 1), x).mean()
+    assert (
+        psnr(bounded, x).mean()
+        > psnr(TurboAMP(op, preset, denoiser=prior)(op(x)).clamp(0, 1), x).mean()
+    )
 
 
 def test_bounds_are_in_the_users_units_and_channels(photos):
