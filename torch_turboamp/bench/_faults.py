@@ -17,6 +17,8 @@ from torch_turboamp.operators import Operator
 SNR_DB = 60.0
 # A fault has spoiled an image if it has doubled the error, and that is above this NMSE.
 SPOILED_DB, VISIBLE_DB = 3.0, -30.0
+# The statuses that say that the image can be trusted.
+SOUND = Status.CONVERGED, Status.OUTLIERS_REMOVED
 
 
 class Bench(NamedTuple):
@@ -94,8 +96,7 @@ def trials(
                         "reference_nmse_db": clean[index],
                         "status": status.name.lower(),
                         "kind": "bad data" if spoiled else None,
-                        "silent": spoiled
-                        and (math.isnan(errors[index]) or status == Status.CONVERGED),
+                        "silent": spoiled and (math.isnan(errors[index]) or status in SOUND),
                     }
 
 

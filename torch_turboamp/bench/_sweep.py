@@ -9,7 +9,7 @@ from typing import Any
 import torch
 
 from torch_turboamp import Status
-from torch_turboamp.bench import _faults
+from torch_turboamp.bench import _faults, _scenes
 from torch_turboamp.bench._compare import compare
 from torch_turboamp.bench._methods import parse_methods
 from torch_turboamp.bench._records import Record
@@ -32,6 +32,7 @@ MOST_FALSE_ALARMS = 0.01
 FAULT_RATIO, FAULT_IMAGES = 0.4, ("camera", "aero", "saturated")
 
 _ALARMS = {status.name.lower() for status in Status if status.is_failure}
+_SOUND = tuple(status.name.lower() for status in _faults.SOUND)
 
 
 @dataclass
@@ -67,7 +68,9 @@ class Sweep:
         bad = _faults.trials(
             scenes, presets, operators if presets else (), FAULT_RATIO, seed, device
         )
-        self.rows += [row | {"seed": seed} for row in (*_sound_rows(report.records), *bad)]
+        drawn = _scenes.trials(side, presets, operators if presets else (), seed, device)
+        rows = *_sound_rows(report.records), *map(_judged, drawn), *bad
+        self.rows += [row | {"seed": seed} for row in rows]
         self.errors += report.failures
 
     @property
@@ -112,34 +115,34 @@ def _sound_rows(every: list[Record]) -> Iterator[dict[str, Any]]:
     for records in grouped(every, lambda r: (r.case, r.image)).values():
         reference = next((r.scores.nmse_db for r in records if r.method == "min-norm"), math.nan)
         for record in records:
-            kind, scores = _judge(record, reference), record.scores
-            if record.method != "min-norm" or kind:
-                yield {
-                    "case": str(record.case),
-                    "image": record.image,
-                    "method": record.method,
-                    "nmse_db": scores.nmse_db,
-                    "min_norm_nmse_db": reference,
-                    "mse_prediction_db": scores.mse_prediction_db,
-                    "status": scores.status,
-                    "kind": kind,
-                    "silent": kind == "NaN"
-                    or (bool(kind) and scores.status in (None, "converged")),
-                }
+            # White noise about a mean is also what any image gives in a wrong pixel order.
+            white = record.image == "noise" or (record.image == "flat" and bool(record.case.snr_db))
+            row = {
+                "case": str(record.case),
+                "image": record.image,
+                "method": record.method,
+                "nmse_db": record.scores.nmse_db,
+                "min_norm_nmse_db": reference,
+                "mse_prediction_db": record.scores.mse_prediction_db,
+                "status": record.scores.status,
+            }
+            row = _judged(row, white)
+            if record.method != "min-norm" or row["kind"]:
+                yield row
 
 
-def _judge(record: Record, reference: float) -> str | None:
-    scores = record.scores
-    if math.isnan(scores.psnr):
-        return "NaN"
-    if scores.nmse_db > max(reference + MARGIN_DB, FLOOR_DB):
-        return "poor"
-    if scores.status in _ALARMS:
-        # White noise about a mean is also what any image gives in a wrong pixel order.
-        white = record.image == "noise" or (record.image == "flat" and record.case.snr_db)
-        return "white noise" if white else "false alarm"
-    overconfident = (scores.mse_prediction_db or 0) < OVERCONFIDENT_DB and scores.nmse_db > FLOOR_DB
-    return "overconfident" if overconfident else None
+def _judged(row: dict[str, Any], white: bool = False) -> dict[str, Any]:
+    error, kind = row["nmse_db"], None
+    if math.isnan(error):
+        kind = "NaN"
+    elif error > max(row["min_norm_nmse_db"] + MARGIN_DB, FLOOR_DB):
+        kind = "poor"
+    elif row["status"] in _ALARMS:
+        kind = "white noise" if white else "false alarm"
+    elif (row["mse_prediction_db"] or 0) < OVERCONFIDENT_DB and error > FLOOR_DB:
+        kind = "overconfident"
+    silent = kind == "NaN" or (bool(kind) and row["status"] in (None, *_SOUND))
+    return row | {"kind": kind, "silent": silent}
 
 
 def _cells(row: dict[str, Any]) -> list[str]:

@@ -24,3 +24,12 @@ def add_noise(
     if y.is_complex():
         noise = (noise + 1j * random.standard_normal(tuple(y.shape))) / math.sqrt(2)
     return y + variance.sqrt()[..., None] * torch.from_numpy(noise).to(y), variance
+
+
+def count_photons(y: Tensor, snr_db: float, seed: int | Sequence[int] = 0) -> tuple[Tensor, Tensor]:
+    """Poisson noise on y (..., M), which is not negative; otherwise as :func:`add_noise`."""
+    y = y.clamp_min(0)
+    variance = y.square().mean(-1) * 10 ** (-snr_db / 10)
+    gain = (variance / y.mean(-1)).nan_to_num(1.0)[..., None]
+    counts = np.random.RandomState(seed).poisson((y / gain).cpu().double().numpy())
+    return gain * torch.from_numpy(counts).to(y), variance

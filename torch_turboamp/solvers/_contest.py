@@ -15,7 +15,8 @@ from torch_turboamp.solvers._loop import Run, first_state, iterate
 from torch_turboamp.solvers._parts import Contest
 from torch_turboamp.solvers._statistics import FLOOR, TINY, phase_in, total
 from torch_turboamp.solvers._status import Status, failed
-from torch_turboamp.solvers.diagnostics.error import edge_activity, sparse_error
+from torch_turboamp.solvers.diagnostics.ambiguity import with_error_floor
+from torch_turboamp.solvers.diagnostics.error import Error, edge_activity, sparse_error
 from torch_turboamp.solvers.diagnostics.record import Fit, conclude
 from torch_turboamp.solvers.linear import Point
 from torch_turboamp.solvers.noise import relative_noise
@@ -33,25 +34,35 @@ _NONE, _WHOLE = 0.3, 0.95
 _ROUNDING_RIDGE = 1e-19
 
 
+class Judged(NamedTuple):
+    """What the held rows say of two images, each (B, 1, 1, 1)."""
+
+    share: Tensor  # of the second, by least squares
+    belief: Tensor  # from 0 to 1, that this is no chance
+    before: Tensor  # the mean squared misfit of the first
+    after: Tensor  # and of the second
+
+
 class Challenge(NamedTuple):
     """Of the images on which the second prior has a share."""
 
     numbers: Tensor  # their places in the batch
     first: Tensor  # the first prior's image
     second: Recovery
-    share: Tensor  # (B, 1, 1, 1)
-    belief: Tensor  # likewise; from 0 to 1, that the share is no chance
+    judged: Judged
 
 
-def challenge(contest: Contest, first: Prior, fit: Fit, run: Run) -> Challenge | None:
-    """Try the rival of the ``first`` prior, on the images of ``fit`` that invite it."""
+def challenge(
+    contest: Contest, first: Prior, fit: Fit, error: Error, shown: Tensor, run: Run
+) -> Challenge | None:
+    """Try the rival of the ``first`` prior, on the images that invite it as they are ``shown``."""
     system, rival, scheme = first.system, first.denoiser.rival(), contest.scheme
     if rival is None or not system.may_look(fit.image):
         return None
-    numbers = first.invites(rival, fit.image).nonzero()[:, 0]
+    numbers = first.invites(rival, shown).nonzero()[:, 0]
     if not len(numbers):
         return None
-    fit, run = take(fit, numbers), replace(run, compile=False, callback=None)
+    (fit, error), run = take((fit, error), numbers), replace(run, compile=False, callback=None)
     held = validation_rows(system, contest.route) * fit.data.rows.freedom
     data = fit.data._replace(rows=fit.data.rows._replace(held=held), start=None)
     # Under message passing, the extrinsic mean is as if it had seen no row.
@@ -66,7 +77,7 @@ def challenge(contest: Contest, first: Prior, fit: Fit, run: Run) -> Challenge |
     won = judged.belief.flatten().nonzero()[:, 0]
     if not len(won):
         return None
-    state, fit, judged = select((state, fit, judged), won)
+    state, fit, error, judged = select((state, fit, error, judged), won)
 
     # What neither prior predicts may be texture. It is noise as far as the first has found so; or,
     # where the operator cannot show the noise, as far as the second has explained the rest.
@@ -74,17 +85,17 @@ def challenge(contest: Contest, first: Prior, fit: Fit, run: Run) -> Challenge |
     noise = v.noise.minimum(fit.noise.maximum((fit.trust < 1) * explained * v.noise))
     state = validated.release(scheme, prior, state, noise, run)
     second = _as_exact_as(fit, scheme.finish(state), judged.after)
-    variance = sparse_error(system, second.image, v.image, fit.image, judged.after)
+    variance = sparse_error(fit, error, second.image, v.image, judged.after)
     found = Recovery(
         second.image,
-        covariance(system, variance, second.correction),
+        with_error_floor(second, covariance(system, variance, second.correction)),
         edge_activity(second.image) if run.details else None,
         second.noise,
         second.offset,
         state.iterations,
         *conclude(second, contest.checks),
     )
-    return Challenge(numbers[won], fit.image, found, judged.share, judged.belief)
+    return Challenge(numbers[won], fit.image, found, judged)
 
 
 def settle(every: Recovery, refined: Tensor, challenge: Challenge) -> Recovery:
@@ -95,10 +106,11 @@ def settle(every: Recovery, refined: Tensor, challenge: Challenge) -> Recovery:
 
     share = (share step - made) . step / |step - made|^2
     """
-    numbers, origin, second, share, belief = challenge
+    numbers, origin, second, (share, belief, before, after) = challenge
     first = select(every, numbers)
     step, made = second.image - origin, refined[numbers] - origin
     share = total((share * step - made) * step) / (total((step - made).square()) + TINY)
+    share = share.maximum(1 - (after / before).sqrt())  # no later stage gains nearly as much
     share = ((share - _NONE) / (_WHOLE - _NONE)).clamp(0, 1) * belief
     leads = share.flatten() > 1 / 2
     # A prior that predicts better can clear the data of a suspicion, but raises none of its own.
@@ -123,14 +135,7 @@ def _blind(scheme: DouglasRachford, prior: Prior, data: Data, noise: Tensor, run
     return iterate(partial(scheme.step, prior), state, steps, run).variables.image
 
 
-class _Judged(NamedTuple):
-    share: Tensor
-    belief: Tensor
-    before: Tensor  # the mean squared misfit on the held rows, of the first image
-    after: Tensor  # and of the second
-
-
-def _judge(first: Tensor, second: Tensor, held: Tensor) -> _Judged:
+def _judge(first: Tensor, second: Tensor, held: Tensor) -> Judged:
     """From the misfits of both images."""
     gap, count = first - second, total(held)
     share = (total(held * first * gap) / (total(held * gap.square()) + TINY)).clamp(0, 1)
@@ -139,7 +144,7 @@ def _judge(first: Tensor, second: Tensor, held: Tensor) -> _Judged:
         for x in (first, second, first - share * gap)
     )
     belief = phase_in(count / 2 * (before / mixed).log(), _EVIDENCE) * (share > _NONE)
-    return _Judged(share, belief, before, after)
+    return Judged(share, belief, before, after)
 
 
 def _as_exact_as(first: Fit, second: Fit, misfit: Tensor) -> Fit:

@@ -1,7 +1,7 @@
 """Picks the parts for a problem. No other code asks which it got."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Generic, NamedTuple
 
@@ -49,6 +49,10 @@ class Options:
     damps: bool = True
 
 
+def _unlimited(found: Recovery) -> Recovery:
+    return found
+
+
 @dataclass(frozen=True)
 class Parts(Generic[V]):
     """All that one solve is made of.
@@ -70,7 +74,7 @@ class Parts(Generic[V]):
     brightness: float = 1.0
     variance_floor: float = 0.0
     contest: "Contest | None" = None
-    limit: Callable[[Recovery], Recovery] | None = None
+    limit: Callable[[Recovery], Recovery] = field(default_factory=lambda: _unlimited)
 
 
 class Contest(NamedTuple):
@@ -127,7 +131,9 @@ def pick_parts(
     shrink = partial(safeguards.shrink_to_linear, enough=_FEW_STRUCTURED_ROWS)
     # A stack's matches cost more, so it gets half as many rounds.
     finish, rounds = (None, 1) if frames > 1 else (rows.finish, 2)
-    limit = partial(with_falling_spectrum, transfer) if isinstance(transfer, Periodic) else None
+    limit: Callable[[Recovery], Recovery] = _unlimited
+    if learns and isinstance(transfer, Periodic):
+        limit = partial(with_falling_spectrum, transfer)
     return Parts(
         splitting,
         (shrink, *(rows.safeguards if learns else ())),
@@ -136,7 +142,7 @@ def pick_parts(
         lambda asked: splitting.later(schedules(frames)[1], finish, rounds * asked, run),
         variance_floor=rows.variance_floor,
         contest=contest,
-        limit=limit if learns else None,
+        limit=limit,
     )
 
 

@@ -56,12 +56,15 @@ def solve(
         state.iterations,
         *conclude(fit, parts.checks if run.checks else ()),
     )
-    rival = challenge(parts.contest, first, fit, run) if parts.contest else None
+    limited = parts.limit(found)
+    rival = (
+        challenge(parts.contest, first, fit, error, limited.image, run) if parts.contest else None
+    )
     del fit  # a later stage needs the room
     for prior in later:
         assert parts.later is not None
         state, found = refine(parts.later(prior.denoiser.rounds), prior, state, found, run)
-    limited = parts.limit(found) if parts.limit else found
+        limited = parts.limit(found)
     found = settle(limited, found.image, rival) if rival else limited
     return _report(system, route, data, found, error, posterior)
 

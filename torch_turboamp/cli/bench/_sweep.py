@@ -9,8 +9,9 @@ from torch_turboamp.cli.bench._shared import add_output, new_parser, say_where
 def parser() -> argparse.ArgumentParser:
     about = (
         "Solve flat, saturated, text, noise and photographic images under every operator, ratio\n"
-        "and noise level, and then from bad data. Lists what is NaN, clearly worse than the\n"
-        "minimum-norm solution, overconfident, or spoiled by the data. Exits with 1 if\n"
+        "and noise level; points, spots, shapes and a lamp at 64x64 or more, with photon noise\n"
+        "too; and bad data. Lists what is NaN, clearly worse than the minimum-norm\n"
+        "solution, overconfident, or spoiled by the data. Exits with 1 if\n"
         "the status did not say so, or if 1% of the sound cases raise an alarm."
     )
     parser = new_parser("sweep", _run, about, None)

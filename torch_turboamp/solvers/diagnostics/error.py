@@ -4,10 +4,10 @@ The residual cannot show what a structured operator does not measure, so that pa
 the image's spectrum. A made-up image goes through a linear reconstruction. In each band,
 
     amplitude = energy of the image / energy that is kept of the made-up one
-    error     = factor sum(amplitude lost^2 / whole) + share of the noise that passes
+    error     = factor sum(amplitude lost (lost / whole)^gain) + share of the noise that passes
 
-where ``lost`` is the made-up image's error and ``whole`` its energy. A band that is hardly measured
-takes its amplitude from the finest ones that are.
+where ``lost`` is the made-up image's error and ``whole`` its energy. The amplitude is read in the
+finest bands that are measured, and continued beyond them along half its slope.
 """
 
 from typing import NamedTuple
@@ -18,7 +18,6 @@ from torch import Tensor
 from torch_turboamp._tensors import signs
 from torch_turboamp.solvers._statistics import (
     FLOOR,
-    LEAST_SHARE,
     TINY,
     centred,
     gradient_energy,
@@ -32,14 +31,24 @@ from torch_turboamp.solvers.problem import Axes, System, roughness
 
 # Half octaves, of which the last holds the corners of the spectrum.
 _BANDS = 9
-# The made-up image has the spectrum 1 / (knee + frequency^2). Scenes fall faster, by this much in
-# the logarithm for each band.
-_KNEE, _STEEPER = 0.03, 0.25
-# The prior beats a linear method by this power of the gradient's sparsity, and by this power of the
-# last correction over the detail; it also removes noise. These, and the factors for a sparse image,
-# were set on MSRC images, MR slices and drawn scenes under fifteen operators.
-_FACTOR, _SPARSITY, _UNEXPLAINED, _NOISE_SHARE = 3.5, 0.65, 0.18, 0.1
+# The made-up image has the spectrum 1 / (knee + frequency^2).
+_KNEE = 0.03
+# Each band counts this many times the one below it towards the amplitude.
+_FINER = 1.7
+# The first shrinks a slope that rests on few bands. The amplitude of white noise rises by twice the
+# second, in the logarithm for each band; more is not believed.
+_SLOPE_DOUBT, _STEEPEST = 0.3, 0.35
+# The prior beats a linear method by these powers of a band's lost share, of the gradient's
+# sparsity, and of the last correction over the detail; it also removes noise. These, and the
+# factors for a sparse image, were set on MSRC images, MR slices and drawn scenes, under fifteen
+# operators.
+_FACTOR, _GAIN, _SPARSITY, _UNEXPLAINED, _NOISE_SHARE = 7.8, 0.9, 1.4, 0.36, 0.3
 _SPARSE_FACTOR, _SPARSE_POWER, _MOST_OF_GAP, _MOST_OF_MISFIT = 64.0, 0.4, 6.0, 1e4
+# Sparsity says nothing of a pixel that was not sampled, so under a mask it is held at this.
+_SAMPLED = 0.57
+# A band counts as unmeasured by this power of its lost share. Nothing can check a sparse prior
+# there, so it keeps this share of the error.
+_BLIND_POWER, _UNCHECKED = 8, 0.1
 # A stack's error over its last correction, as a factor and a power of the pixels to a reading.
 # These were set on simulated videos and spectra of 4 to 28 frames.
 _STACK_FACTOR, _STACK_POWER = 1.2, 1.55
@@ -47,14 +56,17 @@ _STACK_FACTOR, _STACK_POWER = 1.2, 1.55
 _OPERATOR_SIDE, _EDGE_SIDE = 7, 3
 # The least activity of a pixel over the mean. Less narrows the intervals of flat parts.
 _CALMEST = 0.003
+# A pixel that is measured but for this share is so up to rounding.
+_ROUNDED = 1e-5
 # The variance deep in a hole, over that of the image.
-_IN_HOLE = 0.7
+_IN_HOLE = 1.3
 
 
 class Error(NamedTuple):
     variance: Tensor  # (B, G, R or 1, 1)
     pattern: Tensor | None = None  # (B, 1, H, W), where the operator leaves it, at any scale
     holes: Tensor | None = None  # the same shape; the part that lies in holes, over the mean
+    blind: Tensor | None = None  # (B, G, 1, 1), the error in bands that are not measured at all
 
 
 def measured_error(fit: Fit) -> Error:
@@ -76,47 +88,52 @@ def spectral_error(smoother: Smoother, fit: Fit) -> Error:
         system, (fit.image, estimate, estimate - made_up, made_up)
     )
     band = torch.arange(_BANDS, dtype=seen.dtype, device=seen.device)
-    own = seen.log() - kept.log() + _STEEPER * band
+    own = seen.log() - kept.log()
     # A band that the image is too small to have is empty of everything.
-    weight = (kept / whole).clamp_max(1).square() * (whole > FLOOR) + TINY
-    finest = weight * 2**band
-    common = inner(own, finest) / finest.sum(-1, keepdim=True)
-    amplitude = (common.lerp(own, weight / 2) - _STEEPER * band).exp()
-    missed = inner(amplitude, lost * (lost / whole).clamp_max(1))[..., None]
-    unexplained = (
-        system.energy(fit.correction).sum(2, True) / system.unknowns + FLOOR
-    ) / system.detail(fit.image)
-    missed = _FACTOR * unexplained**_UNEXPLAINED * missed
-    stray = _NOISE_SHARE * fit.noise * system.energy(noise).sum(2, True) / system.unknowns
+    weight = (kept / whole).clamp_max(1) * (whole > FLOOR) + TINY
+
+    def mean(x: Tensor, weight: Tensor) -> Tensor:
+        return inner(x, weight) / weight.sum(-1, keepdim=True)
+
+    finest, centre = weight * _FINER**band, band - mean(band, weight)
+    slope = mean(centre * own, weight) / (mean(centre.square(), weight) + _SLOPE_DOUBT)
+    beyond = (band - mean(band, finest)).clamp_min(0)
+    continued = mean(own, finest) + slope.clamp_max(_STEEPEST) / 2 * beyond
+    energy, share = continued.exp() * lost, (lost / whole).clamp_max(1)
+    missed, blind = (inner(energy, share**power)[..., None] for power in (_GAIN, _BLIND_POWER))
+    missed = (
+        _FACTOR
+        * (_power(system, fit.correction) / system.detail(fit.image)) ** _UNEXPLAINED
+        * missed
+    )
+    stray = _NOISE_SHARE * fit.noise * _power(system, noise)
     agree, left, hole = _pixels_measured(fit)
-    # Sparsity says nothing of a pixel that was not sampled.
-    gain = _sparsity(system, fit.image) ** (_SPARSITY * (1 - agree))
-    wrong = (estimate - made_up).square().mean(1, True)
-    pattern = _unit(wrong) * missed.mean(1, True) + _unit(
-        noise.square().mean(1, True)
-    ) * stray.mean(1, True)
+    gain = (_SAMPLED + (1 - agree) * (_sparsity(system, fit.image) - _SAMPLED)) ** _SPARSITY
+    wrong, noisy = (x.square().mean(1, True) for x in (estimate - made_up, noise))
+    pattern = _unit(wrong) * missed.mean(1, True) + _unit(noisy) * stray.mean(1, True)
     # In a hole the image is as unknown as the made-up one.
     hole = hole * local_mean(wrong, _OPERATOR_SIDE) / mean_square(centred(made_up))
     hole = hole * (_IN_HOLE * mean_square(centred(fit.image)))
     variance = gain * (missed + stray) + hole.mean((2, 3), keepdim=True) + FLOOR
     pattern = _unit(local_mean(pattern, _OPERATOR_SIDE)) * left
-    return Error(variance, pattern, hole / variance.mean(1, keepdim=True))
+    return Error(variance, pattern, hole / variance.mean(1, keepdim=True), gain * blind)
 
 
-def sparse_error(axes: Axes, image: Tensor, held: Tensor, first: Tensor, misfit: Tensor) -> Tensor:
-    """(B, G, 1, 1), for an ``image`` by a sparse prior, which has beaten the ``first``.
+def sparse_error(first: Fit, error: Error, image: Tensor, held: Tensor, misfit: Tensor) -> Tensor:
+    """(B, G, 1, 1), for an ``image`` by a sparse prior, which has beaten the ``first`` fit.
 
     Its error is a share of the gap between the two. That share grows with its move from the image
-    that was made while rows were ``held`` out, as in a jackknife. Where their mean squared
-    ``misfit`` has all but vanished, so has the error.
+    that was made while rows were ``held`` out, as in a jackknife. A small gap also leaves much of
+    the first ``error``. But where the mean squared ``misfit`` of those rows has all but vanished,
+    only the unmeasured bands are in doubt.
     """
-    gap, move = (axes.energy(image - x).sum(2, True) / axes.unknowns + FLOOR for x in (first, held))
-    share = (
-        _SPARSE_FACTOR
-        * (move / axes.detail(image)).sqrt()
-        * _sparsity(axes, image) ** _SPARSE_POWER
-    )
-    return 1 / (1 / (gap * share.clamp_max(_MOST_OF_GAP)) + 1 / (_MOST_OF_MISFIT * misfit))
+    axes = first.system
+    gap, move = (_power(axes, image - x) for x in (first.image, held))
+    sparsity = _sparsity(axes, image) ** _SPARSE_POWER
+    share = (_SPARSE_FACTOR * (move / axes.detail(image)).sqrt() * sparsity).clamp_max(_MOST_OF_GAP)
+    left = (axes.mean_of_regions(error.variance).sqrt() / 2 - gap.sqrt()).clamp_min(0).square()
+    variance = 1 / (1 / (gap * share + left) + 1 / (_MOST_OF_MISFIT * misfit))
+    return variance if error.blind is None else variance.maximum(_UNCHECKED * error.blind)
 
 
 def edge_activity(image: Tensor) -> Tensor:
@@ -133,8 +150,14 @@ def error_map(error: Error, activity: Tensor) -> Tensor:
     )
 
 
+def _power(axes: Axes, image: Tensor) -> Tensor:
+    """(B, G, 1, 1), the mean square of each measured channel."""
+    return axes.energy(image).sum(2, keepdim=True) / axes.unknowns + FLOOR
+
+
 def _unit(x: Tensor) -> Tensor:
-    return x / x.mean((2, 3), keepdim=True).clamp_min(torch.finfo(x.dtype).tiny ** 0.5)
+    x = x + TINY
+    return x / x.mean((2, 3), keepdim=True)
 
 
 def _sparsity(axes: Axes, image: Tensor) -> Tensor:
@@ -172,7 +195,7 @@ def _pixels_measured(fit: Fit) -> tuple[Tensor, Tensor, Tensor]:
     agree = (1 - mean_square(first - second) / spread).clamp_min(0).square()
     seen = ((first + second) / 2).clamp(0, 1)
     around = local_mean(seen, _OPERATOR_SIDE)
-    left = (1 - seen + FLOOR) / (1 - around + LEAST_SHARE)
+    left = (1 - seen + _ROUNDED) / (1 - around + _ROUNDED)
     return agree, 1 + agree * (left - 1), agree * (1 - 2 * _unit(around)).clamp_min(0)
 
 

@@ -74,7 +74,7 @@ def in_misfit(fit: Fit, *, overlapping: bool = False) -> Verdict:
         near = sum(uniform.roll(k, 2) for k in range(-MOST_SLIP, MOST_SLIP + 1)) > 0
         alone = torch.where(near & (alone > _OUTLIER), torch.inf, alone)
         ratio = torch.where(beyond & (alone > _OUTLIER), ratio.maximum(alone), ratio)
-    return _by_reading(system, ratio)
+    return _by_reading(system, ratio.masked_fill(data.rows.weights.flatten(2) == 0, 0))
 
 
 def _suspicion(system: System, data: Data) -> Tensor:
