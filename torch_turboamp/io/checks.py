@@ -7,10 +7,23 @@ from pathlib import Path
 from torch_turboamp.io.signatures import SIGNATURE_BYTES, other_kind
 
 MAX_TEXT_BYTES = 2**28
+CUT_SHORT = "the file is cut short: copy or save it again"
+
+_LONGEST_MESSAGE = 2000  # characters; a file's names and notes must not flood the terminal
+
+
+class NoMeasurements(ValueError):
+    """The file is sound, and holds nothing that is read: it may be a lab's notes."""
 
 
 class FileError(ValueError):
-    """A file that cannot be used. The message starts with its name."""
+    """A file that cannot be used. The message starts with its name.
+
+    Attributes:
+        unrelated: it is sound but holds no measurements, so a folder search may pass over it.
+    """
+
+    unrelated = False
 
 
 @contextmanager
@@ -23,15 +36,24 @@ def reading(path: Path) -> Iterator[None]:
     except FileError:
         raise
     except Exception as error:
+        unrelated = isinstance(error, NoMeasurements)
         if isinstance(error, OSError) and error.strerror:
             cause = error.strerror
         elif isinstance(error, MemoryError):
             cause = "not enough memory to read it: split it into smaller files"
-        elif type(error) is ValueError:
+        elif type(error) is ValueError or unrelated:
             cause = str(error)
         else:
-            cause = f"damaged, or not what its extension says ({type(error).__name__}: {error})"
-        if cause.startswith(("damaged", "unknown file type")):
+            cause = (
+                f"damaged, or not what its extension says ({type(error).__name__}: {error}): "
+                "copy or save it again"
+            )
+        if cause.startswith(("damaged", "unknown file type", CUT_SHORT)):
             with suppress(OSError), path.open("rb") as file:
-                cause = other_kind(file.read(SIGNATURE_BYTES), path.suffix) or cause
-        raise FileError(f"{path}: {cause}") from error
+                if kind := other_kind(file.read(SIGNATURE_BYTES), path.suffix):
+                    cause, unrelated = kind, True
+        if len(cause) > _LONGEST_MESSAGE:
+            cause = f"{cause[: _LONGEST_MESSAGE // 2]} ... {cause[-_LONGEST_MESSAGE // 2 :]}"
+        refusal = FileError(f"{path}: {cause}")
+        refusal.unrelated = unrelated
+        raise refusal from error

@@ -4,6 +4,8 @@ import re
 from typing import NamedTuple
 
 SIGNATURE_BYTES = 600
+HDF5_SUFFIXES = (".h5", ".hdf5", ".hdf", ".nxs")
+WORKBOOK_SUFFIXES = (".xlsx", ".xlsm")
 
 
 class Kind(NamedTuple):
@@ -14,18 +16,26 @@ class Kind(NamedTuple):
 
 
 _PICTURE = "convert it to PNG or TIFF"
+_SCAN = "export its k-space as a zero-filled array, as BART's twixread does"
 _KINDS = (
-    Kind("a MATLAB file", rb"MATLAB \d\.\d MAT", (".mat",)),
-    Kind("an HDF5 file", rb"(.{512})?\x89HDF\r\n", (".h5", ".hdf5", ".mat")),
+    Kind("a MATLAB file", rb"MATLAB \d\.\d MAT", (".mat", *HDF5_SUFFIXES)),
+    Kind("an HDF5 file", rb"(.{512})?\x89HDF\r\n", (*HDF5_SUFFIXES, ".mat")),
     Kind("a NumPy array", rb"\x93NUMPY", (".npy",)),
     Kind(
         "an OpenDocument file", rb"PK\x03\x04.{26}mimetypeapplication/vnd", (), "save it as .xlsx"
     ),
-    Kind("an Excel workbook", rb"PK\x03\x04.{26}(\[Content_T|docProps/|_rels/|xl/)", (".xlsx",)),
+    Kind(
+        "an Excel workbook",
+        rb"PK\x03\x04.{26}(\[Content_T|docProps/|_rels/|xl/)",
+        WORKBOOK_SUFFIXES,
+    ),
     Kind("a NumPy archive", rb"PK\x03\x04.{26}[\w. -]+\.npy", (".npz",)),
     Kind("a PyTorch file", rb"PK\x03\x04.{26}[^/]+/data\.pkl|\x80\x02\x8a\nl", (".pt", ".pth")),
     Kind(
-        "a workbook or ZIP archive", rb"PK\x03\x04", (".xlsx", ".npz", ".pt", ".pth"), "unpack it"
+        "a workbook or ZIP archive",
+        rb"PK\x03\x04",
+        (*WORKBOOK_SUFFIXES, ".npz", ".pt", ".pth"),
+        "unpack it",
     ),
     Kind("an old or encrypted Excel workbook", rb"\xd0\xcf\x11\xe0", (), "save it as plain .xlsx"),
     Kind(
@@ -35,6 +45,12 @@ _KINDS = (
         "an Octave text file", rb"# Created by Octave", (".txt", ".dat", ".csv"), "save it with -v7"
     ),
     Kind("a Python pickle", rb"\x80[\x03-\x05]", (), "save arrays with numpy.savez"),
+    Kind(
+        "a Siemens raw file", rb"\0{4}[\x01-\x40]\0{3}.{8}\0\x28\0{6}|.{5}\0{3}Config\0", (), _SCAN
+    ),
+    Kind("an HDF4 file", rb"\x0e\x03\x13\x01"),
+    Kind("an SQLite database", rb"SQLite format 3"),
+    Kind("an Arrow file", rb"ARROW1\0"),
     Kind("a LabVIEW TDMS file", rb"TDSm"),
     Kind("a Parquet file", rb"PAR1[\x00-\x20]"),
     Kind("a NetCDF file", rb"CDF[\x01\x02\x05]"),
@@ -48,6 +64,10 @@ _KINDS = (
     Kind("a WebP image", rb"RIFF....WEBP", (".webp",)),
     Kind("a DICOM file", rb".{128}DICM", (), _PICTURE),
     Kind("a NIfTI volume", rb".{344}n[+i]1\x00", (), _PICTURE),
+    Kind("an NRRD volume", rb"NRRD000\d", (), _PICTURE),
+    Kind("an MRC volume", rb".{208}MAP [\x11\x44]", (), _PICTURE),
+    Kind("a Zeiss CZI image", rb"ZISRAWFILE", (), _PICTURE),
+    Kind("a Nikon ND2 image", rb"\xda\xce\xbe\x0a", (), _PICTURE),
     Kind("a FITS file", rb"SIMPLE  =", (), _PICTURE),
     Kind("a JPEG 2000 image", rb"\x00\x00\x00\x0cjP  |\xff\x4f\xff\x51", (), _PICTURE),
     Kind("a JPEG XL image", rb"\x00\x00\x00\x0cJXL ", (), _PICTURE),

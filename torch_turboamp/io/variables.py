@@ -1,7 +1,8 @@
 """What a reader yields: named arrays, whose shapes are known before they are loaded."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass
+from itertools import repeat
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,10 +14,36 @@ NUMERIC_KINDS = "biufc"
 OVER_RANGE = 9e37  # SCPI instruments send 9.9e37 for an overload, and 9.91e37 for no reading
 
 
+class Cells(Collection[str]):
+    """A column of text, kept as a few long strings. Cells that were never put are empty."""
+
+    def __init__(self, length: int) -> None:
+        self._length, self._parts = length, dict[int, str]()
+
+    def put(self, start: int, cells: Sequence[str]) -> None:
+        if any(cells):
+            self._parts[start] = "\0".join(cells)
+
+    def __len__(self) -> int:
+        return self._length
+
+    def __contains__(self, cell: object) -> bool:
+        return cell in iter(self)
+
+    def __iter__(self) -> Iterator[str]:
+        end = 0
+        for start, part in self._parts.items():
+            cells = part.split("\0")
+            yield from repeat("", start - end)
+            yield from cells
+            end = start + len(cells)
+        yield from repeat("", self._length - end)
+
+
 class Column(NamedTuple):
     number: int  # from 1, as a spreadsheet counts
     titles: tuple[str, ...]  # its name, then any unit
-    cells: list[str]  # of a column of text
+    cells: Collection[str]  # of a column of text
     values: np.ndarray | None = None  # of a column of numbers; NaN where a cell is bad
     fault: str | None = None  # the first bad cell
     noun: str = "column"
@@ -32,8 +59,17 @@ class Column(NamedTuple):
 
 class Table(NamedTuple):
     columns: list[Column]
-    lines: list[int]  # of each row in the file
+    lines: Sequence[int]  # of each row in the file
     notes: list[str]  # on what was left out
+    grid: np.ndarray  # the real columns' values are views of this
+    slots: dict[int, int]  # the place in ``grid`` of each, by its number
+
+    def side_by_side(self, columns: list[Column]) -> np.ndarray:
+        """Their values as (rows, columns), with no copy if they are neighbours."""
+        slots = [self.slots.get(column.number, -1) for column in columns]
+        if slots and slots[0] >= 0 and slots == list(range(slots[0], slots[0] + len(slots))):
+            return self.grid[:, slots[0] : slots[-1] + 1]
+        return np.array([column.values for column in columns]).T
 
 
 @dataclass(frozen=True)
@@ -47,6 +83,7 @@ class Variable:
         unit: the value of one count, where an image's integers were scaled to end at 1.
         axes: a letter for each axis, where the format says what they are.
         table: the titles and text around the numbers.
+        cut_short: its file ends early, so it may have been meant to be longer.
         notes: what the user should know about how it was read.
     """
 
@@ -59,6 +96,7 @@ class Variable:
     unit: float = 1.0
     axes: str | None = None
     table: Table | None = None
+    cut_short: bool = False
     notes: tuple[str, ...] = ()
 
     @classmethod
@@ -73,7 +111,7 @@ class Variable:
 
         def fetch() -> np.ndarray:
             check_cells(numeric)
-            return np.array([column.values for column in numeric]).T
+            return table.side_by_side(numeric)
 
         return cls(
             name, (len(table.lines), len(numeric)), fetch, table=table, notes=tuple(table.notes)
@@ -84,8 +122,11 @@ class Variable:
         return self.load_sparse().toarray() if self.sparse else np.asarray(self.fetch())
 
     def load_sparse(self) -> Any:
+        """SciPy's compiled loops trust the indices, so these are checked first."""
         matrix = self.fetch()
-        if matrix.format != "coo":  # which checks its indices when it is made
+        if matrix.format in ("csr", "csc", "bsr"):  # the others are checked when they are made
+            if (np.diff(matrix.indptr) < 0).any():
+                raise ValueError("damaged: the sparse matrix's index is out of order")
             matrix.check_format()
         return matrix
 

@@ -11,6 +11,7 @@ from torch_turboamp.io.formats.pytorch import torch_variables
 from torch_turboamp.io.formats.stacks import folder_variables, image_variables
 from torch_turboamp.io.formats.table import text_variables, workbook_variables
 from torch_turboamp.io.listing import LATER_ARRAY_SUFFIXES
+from torch_turboamp.io.signatures import HDF5_SUFFIXES, WORKBOOK_SUFFIXES
 from torch_turboamp.io.variables import Variable
 
 # Those that a folder is searched for.
@@ -18,13 +19,13 @@ ARRAY_SUFFIXES = (".npz", ".npy", ".mat", ".pt", ".pth", ".csv", ".tsv", *LATER_
 
 _TABLE_READERS = {
     **dict.fromkeys((".csv", ".tsv", ".txt", ".dat", ".lvm", ".log", ".asc"), text_variables),
-    **dict.fromkeys((".xlsx", ".xlsm"), workbook_variables),
+    **dict.fromkeys(WORKBOOK_SUFFIXES, workbook_variables),
 }
 _READERS = {
     ".npy": npy_variables,
     ".npz": npz_variables,
     **dict.fromkeys((".pt", ".pth"), torch_variables),
-    **dict.fromkeys((".h5", ".hdf5", ".hdf", ".nxs"), hdf5_variables),
+    **dict.fromkeys(HDF5_SUFFIXES, hdf5_variables),
     **dict.fromkeys((".cfl", ".hdr"), cfl_variables),
     **dict.fromkeys(IMAGE_SUFFIXES, image_variables),
 }

@@ -1,5 +1,6 @@
 """The numeric datasets of an HDF5 file. Links, and data kept in other files, are not followed."""
 
+import math
 from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
@@ -8,6 +9,8 @@ import h5py
 import numpy as np
 
 from torch_turboamp._limits import check_array_shape
+from torch_turboamp.io.checks import NoMeasurements
+from torch_turboamp.io.formats.isolation import isolated
 from torch_turboamp.io.variables import NUMERIC_KINDS, Variable
 
 _COMPLEX_FIELDS = (("real", "imag"), ("re", "im"), ("r", "i"))
@@ -15,11 +18,15 @@ _COMPLEX_FIELDS = (("real", "imag"), ("re", "im"), ("r", "i"))
 
 def hdf5_variables(path: Path) -> list[Variable]:
     """Datasets are named ``group/name``, and the fields of a table ``group/name.field``."""
+    return isolated(_list, path)
+
+
+def _list(path: Path) -> list[Variable]:
     variables: list[Variable] = []
     with h5py.File(path, "r") as file:
         raw = file.get("dataset", getlink=True)
         if isinstance(raw, h5py.HardLink) and _is_ismrmrd(file["dataset"]):
-            raise ValueError(
+            raise NoMeasurements(
                 "it is an ISMRMRD file of single readouts, which is not read: "
                 "sort them into a zero-filled k-space array"
             )
@@ -61,14 +68,15 @@ def _is_ismrmrd(group: h5py.Group) -> bool:
 def _variables(path: Path, name: str, node: h5py.Dataset) -> Iterator[Variable]:
     if not isinstance(node, h5py.Dataset):
         return
+    load = partial(isolated, _load, path, name, values=math.prod(node.shape or ()))
     if is_numeric(node):
         # fastMRI stores (slices, H, W) for one coil, and (slices, coils, H, W) for several.
         axes = "syx" if name == "kspace" and node.ndim == 3 else None
-        yield Variable(name, node.shape, partial(_load, path, name, None), axes=axes)
+        yield Variable(name, node.shape, partial(load, None), axes=axes)
     elif _is_inside(node):
         for field in node.dtype.names or ():
             if node.dtype[field].kind in NUMERIC_KINDS:
-                yield Variable(f"{name}.{field}", node.shape, partial(_load, path, name, field))
+                yield Variable(f"{name}.{field}", node.shape, partial(load, field))
 
 
 def _load(path: Path, name: str, field: str | None) -> np.ndarray:

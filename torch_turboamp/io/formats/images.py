@@ -1,17 +1,19 @@
 """Reading single images at their full depth."""
 
 import warnings
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import imagecodecs
 import numpy as np
 import tifffile
 from PIL import ExifTags, Image, ImageOps, TiffImagePlugin
 
 from torch_turboamp._limits import MAX_PIXELS, check_image_shape
 from torch_turboamp.io.checks import reading
+from torch_turboamp.io.formats import tiff
 from torch_turboamp.io.formats.depth import true_levels
 from torch_turboamp.io.listing import LATER_IMAGE_SUFFIXES, PathLike, find_files
 
@@ -20,7 +22,6 @@ if TYPE_CHECKING:
 
 IMAGE_SUFFIXES = (".png", ".jpg", ".jpeg", ".bmp", ".tif", ".tiff", *LATER_IMAGE_SUFFIXES)
 ANIMATED = ("PNG", "GIF", "WEBP")
-TIFF_MAGIC = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
 _PNG_MAGIC = b"\x89PNG"
 _FORMATS = ("PNG", "JPEG", "BMP", "TIFF", "WEBP", "GIF", "PPM")
 
@@ -54,12 +55,15 @@ def read_pixels(path: Path) -> tuple[np.ndarray, bool]:
         return as_planes(*true_levels(stored, path)), True
 
 
-def read_stored(path: Path) -> np.ndarray:
-    """(H, W, samples) in the file's own type, with alpha last if there is any."""
+def read_stored(path: Path, *, grey: bool = False) -> np.ndarray:
+    """(H, W, samples) in the file's own type, with alpha last if there is any.
+
+    Where the picture has to be ``grey``, a colour table that only tints it is not looked up.
+    """
     with path.open("rb") as file:
         head = file.read(26)
-    if head.startswith(TIFF_MAGIC):
-        stored = _decode_tiff(path)
+    if tiff.is_tiff(path):
+        stored = _decode_tiff(path, grey)
     elif head.startswith(_PNG_MAGIC) and head[24:] in (b"\x10\x02", b"\x10\x04", b"\x10\x06"):
         stored = _decode_deep_png(path)  # 16 bits a sample, and more than one sample
     else:
@@ -125,59 +129,42 @@ def decode_frame(opened: Any) -> np.ndarray:
 
 
 def _decode_deep_png(path: Path) -> np.ndarray:
-    """Pillow keeps only the high byte of these, so the decoder runs once for each byte."""
-
-    def unpack(raw_mode: str) -> np.ndarray:
-        with open_image(path) as image:
-            tile = image.tile[0]
-            changed = (*tile[:3], raw_mode)
-            image.tile = [tile._make(changed) if hasattr(tile, "_make") else changed]
-            return np.asarray(ImageOps.exif_transpose(image)).astype(np.uint16)
-
+    """Pillow would keep only the high byte of these."""
     with open_image(path) as image:
         _check_single(getattr(image, "n_frames", 1))
-        samples = image.tile[0][3].split(";")[0]
-    if samples == "LA":  # four bytes a pixel, which RGBA passes through
-        pixels = unpack("RGBA")
-        return pixels[..., ::2] << 8 | pixels[..., 1::2]
-    return unpack(f"{samples};16B") << 8 | unpack(f"{samples};16L")
+        orientation = image.getexif().get(ExifTags.Base.Orientation, 1)
+    return _upright(imagecodecs.png_decode(path.read_bytes()), orientation)
 
 
-def _decode_tiff(path: Path) -> np.ndarray:
-    with tifffile.TiffFile(path) as file:
-        if not file.pages:
-            raise ValueError("damaged: the TIFF holds no image")
+def _decode_tiff(path: Path, grey: bool) -> np.ndarray:
+    with tiff.open_tiff(path) as file, ExitStack() as stack:
         page = file.pages.first
-        check_image_shape((page.imagelength, page.imagewidth))
         full_size = sum(not other.aspage().is_reduced for other in file.pages)
         _check_single(max(full_size, file.series[0].size // page.size))
-        kind, samples = tifffile.PHOTOMETRIC, page.samplesperpixel
-        colours = 1 if page.photometric in (kind.MINISBLACK, kind.MINISWHITE, kind.PALETTE) else 3
-        extra = len(page.extrasamples)
-        if page.imagedepth > 1 or samples > colours + 1 or (extra and not page.extrasamples[0]):
-            raise ValueError(f"{samples} channels that are neither grey nor RGB: split them")
-        if page.compression not in tifffile.TIFF.DECOMPRESSORS and not _pillow_reads(page):
-            scheme = getattr(page.compression, "name", page.compression)
-            raise ValueError(f"its compression ({scheme}) is not read: save it uncompressed")
-        if page.bitspersample <= 8 and page.sampleformat == tifffile.SAMPLEFORMAT.UINT:
-            return _decode(path)  # Pillow knows palettes, CMYK and every common compression
-        if page.photometric not in (kind.MINISBLACK, kind.MINISWHITE, kind.RGB):
-            raise ValueError("only grey and RGB TIFFs are read above 8 bits: convert it")
-        try:
-            pixels = page.asarray()
-        except (ValueError, ImportError, NotImplementedError) as error:
-            if "imagecodecs" not in str(error):
-                raise
-            if samples > 1 or page.photometric != kind.MINISBLACK:
-                raise ValueError(
-                    f"{error}: pip install imagecodecs, or save it uncompressed"
-                ) from None
-            return _decode(path).astype(page.dtype)
-        if page.axes.startswith("S"):
-            pixels = np.moveaxis(pixels, 0, -1)
-        if page.photometric == kind.MINISWHITE:
-            pixels = 1 - pixels if pixels.dtype.kind == "f" else ~pixels
-        return _upright(pixels, int(page.tags.valueof(ExifTags.Base.Orientation.value, 1)))
+        return decode_page(page, lambda: stack.enter_context(open_image(path)), grey=grey)
+
+
+def decode_page(page: Any, in_pillow: Callable[[], Any], *, grey: bool) -> np.ndarray:
+    """`read_stored` for a TIFF's page. ``in_pillow`` gives the same file from `open_image`."""
+    check_image_shape((page.imagelength, page.imagewidth))
+    kind, samples = tifffile.PHOTOMETRIC, page.samplesperpixel
+    colours = 1 if page.photometric in (kind.MINISBLACK, kind.MINISWHITE, kind.PALETTE) else 3
+    extra = len(page.extrasamples)
+    if page.imagedepth > 1 or samples > colours + 1 or (extra and not page.extrasamples[0]):
+        raise ValueError(f"{samples} channels that are neither grey nor RGB: split them")
+    ordinary = page.bitspersample <= 8 and page.sampleformat == tifffile.SAMPLEFORMAT.UINT
+    tinted = grey and page.photometric == kind.PALETTE and tiff.is_grey(page)
+    if ordinary and _pillow_reads(page) and not (tinted or tiff.holds_booleans(page)):
+        opened = in_pillow()  # which knows palettes, CMYK and fax machines
+        opened.seek(page.index)
+        return np.atleast_3d(decode_frame(opened))
+    tiff.check_compression(page)
+    if page.photometric not in (kind.MINISBLACK, kind.MINISWHITE, kind.RGB) and not tinted:
+        raise ValueError("at this depth and compression, only grey and RGB are read: convert it")
+    pixels = tiff.black_at_zero(page.asarray(), page)
+    if page.axes.startswith("S"):
+        pixels = np.moveaxis(pixels, 0, -1)
+    return np.atleast_3d(_upright(pixels, tiff.orientation(page)))
 
 
 def _pillow_reads(page: Any) -> bool:

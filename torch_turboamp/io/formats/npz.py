@@ -11,6 +11,7 @@ import scipy.sparse
 from numpy.lib import format as npy
 
 from torch_turboamp._limits import check_array_shape
+from torch_turboamp.io.checks import CUT_SHORT
 from torch_turboamp.io.variables import NUMERIC_KINDS, Variable
 
 _PICKLED = "it holds pickled Python objects, which are never loaded: save arrays with numpy.savez"
@@ -69,5 +70,5 @@ def _header(file: IO[bytes], size: int) -> tuple[tuple[int, ...], np.dtype]:
         raise ValueError("damaged, or not a NumPy file") from None
     if not dtype.hasobject and math.prod(shape) * dtype.itemsize > size - file.tell():
         check_array_shape(shape)
-        raise ValueError("the file is cut short: copy or save it again")
+        raise ValueError(CUT_SHORT)
     return shape, dtype

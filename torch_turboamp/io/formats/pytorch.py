@@ -6,6 +6,8 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
+import scipy.sparse
+
 from torch_turboamp._limits import MAX_VALUES
 from torch_turboamp.io.variables import Variable
 
@@ -20,7 +22,8 @@ def torch_variables(path: Path) -> list[Variable]:
     if size > 8 * MAX_VALUES:
         raise ValueError(f"it is over the limit of {8 * MAX_VALUES >> 30} GiB: split it")
     try:
-        content = torch.load(path, map_location="cpu", weights_only=True)
+        with torch.sparse.check_sparse_tensor_invariants():  # or a wrong index crashes
+            content = torch.load(path, map_location="cpu", weights_only=True)
     except pickle.UnpicklingError:
         raise ValueError(
             "damaged, or it holds Python objects, which are never loaded: "
@@ -32,12 +35,19 @@ def torch_variables(path: Path) -> list[Variable]:
 def _tensors(name: str, content: Any) -> Iterator[Variable]:
     import torch
 
-    def fetch() -> Any:
-        tensor = content.detach().to_dense()
+    def values(tensor: Any) -> Any:
         return tensor.to(torch.promote_types(tensor.dtype, torch.float32)).numpy(force=True)
 
+    def fetch() -> Any:
+        if not sparse:
+            return values(content.detach().to_dense())
+        entries = content.detach().to_sparse_coo().coalesce()
+        places = tuple(entries.indices().numpy())
+        return scipy.sparse.coo_array((values(entries.values()), places), tuple(content.shape))
+
     if isinstance(content, torch.Tensor):
-        yield Variable(name or "tensor", tuple(content.shape), fetch)
+        sparse = content.layout != torch.strided and content.ndim == content.sparse_dim() == 2
+        yield Variable(name or "tensor", tuple(content.shape), fetch, sparse=sparse)
     elif isinstance(content, Mapping | list | tuple):
         for key, value in content.items() if isinstance(content, Mapping) else enumerate(content):
             yield from _tensors(f"{name}.{key}" if name else str(key), value)

@@ -3,18 +3,20 @@
 Integers are divided by their type's maximum here, whatever their depth, so a series has one scale.
 """
 
+import math
 import re
 from collections.abc import Iterable, Iterator
+from contextlib import ExitStack
 from functools import cache
 from pathlib import Path
 
 import numpy as np
-import tifffile
 from PIL import ImageSequence
+from tifffile import TIFF
 
 from torch_turboamp._limits import check_image_shape, dimensions
-from torch_turboamp.io.checks import reading
-from torch_turboamp.io.formats import images
+from torch_turboamp.io.checks import NoMeasurements, reading
+from torch_turboamp.io.formats import images, tiff
 from torch_turboamp.io.listing import find_files, natural_order
 from torch_turboamp.io.variables import Variable
 
@@ -23,7 +25,7 @@ INVERSE = re.compile(r"(?<![a-z])(neg(ative)?|inv(erse|erted)?|minus|compl(ement
 
 def image_variables(path: Path) -> list[Variable]:
     """(1, C, H, W) for one picture, and (pages, H, W) for several."""
-    if stack := _tiff_stack(path) or _pillow_stack(path):
+    if stack := _tiff_stack(path) if tiff.is_tiff(path) else _animation(path):
         return [stack]
     stored = images.read_stored(path)
     return [Variable.of("image", images.as_planes(stored)[None], unit=_unit(stored.dtype))]
@@ -44,53 +46,68 @@ def folder_variables(folder: Path) -> list[Variable]:
     def frames() -> Iterator[tuple[str, np.ndarray]]:
         for path in paths:
             with reading(path):
-                stored = images.read_stored(path)
+                stored = images.read_stored(path, grey=True)
             yield path.name, stored
 
     return [_stack(len(paths), next(frames())[1], frames())]
 
 
 def _tiff_stack(path: Path) -> Variable | None:
-    """Grey pages that tifffile can decode, in the shape that they were saved with."""
-    with path.open("rb") as handle:
-        if not handle.read(4).startswith(images.TIFF_MAGIC):
-            return None
-    with tifffile.TiffFile(path) as file:
-        if not file.pages:
-            return None
-        page, series = file.pages.first, file.series
-        check_image_shape((page.imagelength, page.imagewidth))
-        plain = page.compression in (1, 8, 32946) and page.photometric == 1  # zlib; black is 0
-        alike = [s for s in series if s.shape == series[0].shape]
-        shape = tuple(n for n in (len(alike), *series[0].shape) if n != 1)
+    """Grey pages in the shape that they were saved with, and any others one after another."""
+    with tiff.open_tiff(path) as file:
+        page = file.pages.first
+        count = sum(not other.aspage().is_reduced for other in file.pages)
+        parts = {n: s for n, s in enumerate(file.series) if not s.keyframe.is_reduced}
+        shapes = [tuple(side for side in part.shape if side != 1) for part in parts.values()]
         has_alpha = page.extrasamples[:1] not in ((), (0,))
-        if not plain or has_alpha or len(shape) < 3 or len(alike) < len(series):
-            return None
-        unit = _unit(series[0].dtype)
+        plain = all(
+            tiff.is_grey(part.keyframe)
+            and part.keyframe.compression in TIFF.DECOMPRESSORS
+            and tiff.orientation(part.keyframe) == 1
+            for part in parts.values()
+        )
+        dtypes = {part.dtype for part in parts.values()}
+        if has_alpha or not plain or len(dtypes) != 1 or len({s[-2:] for s in shapes}) != 1:
+            return _pages(path, count)
+        unit = _unit(dtypes.pop())
+    if len(set(shapes)) == 1:
+        shape = (len(shapes), *shapes[0]) if shapes[1:] else shapes[0]
+    else:  # written in several goes
+        shape = (sum(math.prod(s[:-2]) for s in shapes), *shapes[0][-2:])
 
     def fetch() -> np.ndarray:
-        with tifffile.TiffFile(path) as file:
-            stored = np.stack([series.asarray() for series in file.series]).reshape(shape)
+        with tiff.open_tiff(path) as file:
+            chosen = (file.series[number] for number in parts)
+            arrays = [tiff.black_at_zero(s.asarray(), s.keyframe).ravel() for s in chosen]
+        stored = (np.concatenate(arrays) if arrays[1:] else arrays[0]).reshape(shape)
         return stored if unit == 1 else stored.astype(np.float32) / round(1 / unit)
 
-    return Variable("pages", shape, fetch, unit=unit, axes="syx" if len(shape) == 3 else None)
+    axes = "syx" if len(shape) == 3 else None
+    return Variable("pages", shape, fetch, unit=unit, axes=axes) if len(shape) > 2 else None
 
 
-def _pillow_stack(path: Path) -> Variable | None:
+def _pages(path: Path, count: int) -> Variable | None:
+    """Of a TIFF in RGB, with a palette, or with pages that differ."""
+
+    def frames() -> Iterator[tuple[str, np.ndarray]]:
+        with tiff.open_tiff(path) as file, ExitStack() as stack:
+            in_pillow = cache(lambda: stack.enter_context(images.open_image(path)))
+            for page in (entry.aspage() for entry in file.pages):
+                if not page.is_reduced:
+                    yield f"page {page.index + 1}", images.decode_page(page, in_pillow, grey=True)
+
+    return _stack(count, next(frames())[1], frames()) if count > 1 else None
+
+
+def _animation(path: Path) -> Variable | None:
     def frames() -> Iterator[tuple[str, np.ndarray]]:
         with images.open_image(path) as opened:
             for number, frame in enumerate(ImageSequence.Iterator(opened), 1):
                 check_image_shape((frame.height, frame.width))
                 yield f"page {number}", np.atleast_3d(images.decode_frame(frame))
 
-    with path.open("rb") as handle:
-        is_tiff = handle.read(4).startswith(images.TIFF_MAGIC)
-    if is_tiff:
-        with tifffile.TiffFile(path) as file:
-            count = sum(not page.aspage().is_reduced for page in file.pages)
-    else:
-        with images.open_image(path) as opened:
-            count = getattr(opened, "n_frames", 1) if opened.format in images.ANIMATED else 1
+    with images.open_image(path) as opened:
+        count = getattr(opened, "n_frames", 1) if opened.format in images.ANIMATED else 1
     return _stack(count, next(frames())[1], frames()) if count > 1 else None
 
 
@@ -100,7 +117,7 @@ def _stack(count: int, first: np.ndarray, frames: Iterable[tuple[str, np.ndarray
     @cache
     def fetch() -> np.ndarray:
         stack = np.empty(shape, np.float32)
-        for index, (name, stored) in zip(range(count), frames, strict=False):
+        for index, (name, stored) in zip(range(count), frames, strict=True):
             if stored.shape[:2] != shape[1:]:
                 raise ValueError(
                     f"{name} is {dimensions(stored.shape[:2])} and the first image is "
@@ -108,7 +125,7 @@ def _stack(count: int, first: np.ndarray, frames: Iterable[tuple[str, np.ndarray
                 )
             planes = images.as_planes(stored)
             if (planes != planes[0]).any():
-                raise ValueError(f"{name} is in colour: a stack takes grey images")
+                raise NoMeasurements(f"{name} is in colour: a stack takes grey images")
             stack[index] = planes[0]
         return stack
 

@@ -1,5 +1,7 @@
 """A table's edges: rows and columns that only number the others, and series that run across."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from torch_turboamp.io.lab.roles import (
@@ -44,23 +46,24 @@ def has_number_header(table: Table) -> bool:
     columns = numeric(table.columns)
     if len(table.lines) < 2 or not columns or any(column.titles for column in columns):
         return False
-    values = np.array([column.values for column in columns])
-    counts = np.array_equal(values[:, 0], range(len(columns))) and not is_whole(values)
-    return counts or has_equal_steps(values[:, 0])
+    first = np.array([column.values[0] for column in columns if column.values is not None])
+    if has_equal_steps(first):
+        return True
+    return np.array_equal(first, range(len(columns))) and not is_whole(table.side_by_side(columns))
 
 
 def without_first_row(table: Table, notes: list[str]) -> Table:
     notes.append(f"line {table.lines[0]} rises in equal steps and was taken for a header")
     columns = [
-        c._replace(cells=c.cells[1:], values=None if c.values is None else c.values[1:])
+        c._replace(cells=list(c.cells)[1:], values=None if c.values is None else c.values[1:])
         for c in table.columns
     ]
-    return table._replace(columns=columns, lines=table.lines[1:])
+    return table._replace(columns=columns, lines=table.lines[1:], grid=table.grid[1:])
 
 
 def transposed(
     table: Table, spare: int | None, notes: list[str]
-) -> tuple[list[Column], list[int], bool]:
+) -> tuple[list[Column], Sequence[int], bool]:
     """The rows as series, less up to ``spare`` columns at the sides that are no readings."""
     columns, height = numeric(table.columns), len(table.lines)
     titled = any(column.titles for column in columns)
@@ -85,7 +88,7 @@ def transposed(
     if inside and spare is None:
         faults.append(f"line {table.lines[0]}: {inside[0]} holds no number: fill it in")
     labels = next((c.cells for c in texts if all(c.cells)), [""] * height)
-    values = np.array([column.values for column in columns]).T
+    values = table.side_by_side(columns)
     series = [
         Column(line, (label,) if label else (), [], row, next(iter(faults), None), "line")
         for line, label, row in zip(table.lines, labels, values, strict=True)

@@ -119,7 +119,7 @@ class LogReader:
     def _fits(self, length: int) -> bool:
         return length in self.lengths if self.lengths else length >= SHORTEST_REGULAR
 
-    def _oriented(self, table: Table, notes: list[str]) -> tuple[list[Column], list[int], bool]:
+    def _oriented(self, table: Table, notes: list[str]) -> tuple[list[Column], Sequence[int], bool]:
         """The series, the line of each of their values, and whether they are the table's rows."""
         height, width = len(table.lines), len(numeric(table.columns))
         one_over = self._fits(height - 1) and not self._fits(height) if self.lengths else width > 1
@@ -146,7 +146,7 @@ class LogReader:
         return roles
 
     def _signals(
-        self, series: list[Column], lines: list[int], name: str | None, notes: list[str]
+        self, series: list[Column], lines: Sequence[int], name: str | None, notes: list[str]
     ) -> np.ndarray:
         """(signals, readings), in the order of the patterns."""
         roles = dict(zip((c.number for c in numeric(series)), self._roles(series), strict=True))

@@ -1,7 +1,9 @@
 """Putting a log's rows in the order of the patterns, from a column of their numbers or names."""
 
+import math
 import re
 from collections.abc import Sequence
+from itertools import takewhile
 from pathlib import PurePosixPath
 from typing import NamedTuple
 
@@ -23,6 +25,7 @@ from torch_turboamp.io.listing import fold, natural_order
 from torch_turboamp.io.variables import Column
 
 KEEP_ORDER = "none"
+_TIME = re.compile(r"(\d\d?):(\d\d):(\d\d(?:\.\d+)?)")
 
 
 class Order(NamedTuple):
@@ -91,10 +94,9 @@ def _counted(columns: list[Column], patterns: int | None) -> Order | None:
     for column in columns:
         values, titled = column.values, title_meaning(column)
         if values is None:
-            times = [re.search(r"(\d\d?):(\d\d):(\d\d(?:\.\d+)?)", cell) for cell in column.cells]
-            if all(times):
-                parts = np.array([time.groups() for time in times if time], float)
-                clocks.append((column, parts @ [3600, 60, 1]))
+            seconds = np.fromiter(takewhile(math.isfinite, map(_time_of_day, column.cells)), float)
+            if len(seconds) == len(column.cells):
+                clocks.append((column, seconds))
         elif titled is Meaning.CLOCK:
             clocks.append((column, values))
         elif is_numbering(values):
@@ -121,6 +123,11 @@ def _counted(columns: list[Column], patterns: int | None) -> Order | None:
     return None
 
 
+def _time_of_day(cell: str) -> float:
+    time = _TIME.search(cell)
+    return 3600 * int(time[1]) + 60 * int(time[2]) + float(time[3]) if time else math.nan
+
+
 def _falls(values: np.ndarray) -> bool:
     steps = np.diff(values.real)
     return bool(
@@ -132,7 +139,8 @@ def _falls(values: np.ndarray) -> bool:
 
 def _holds_names(column: Column, names: Sequence[str]) -> bool:
     cells = column.cells
-    if names and {_stem(cell) for cell in cells} <= {_stem(name) for name in names}:
+    stems = {_stem(name) for name in names}
+    if names and all(_stem(cell) in stems for cell in cells):
         return True
     if any(kind_of(cell) == STAMP or not re.search(r"\d", cell) for cell in cells):
         return False

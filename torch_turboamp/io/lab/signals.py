@@ -1,6 +1,7 @@
 """Taking the signals among a log's columns, and checking their values."""
 
 import re
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -54,7 +55,7 @@ def take_signals(
     return taken
 
 
-def linear_values(column: Column, lines: list[int], notes: list[str]) -> np.ndarray:
+def linear_values(column: Column, lines: Sequence[int], notes: list[str]) -> np.ndarray:
     """The column's values, in proportion to the light."""
     assert column.values is not None
     size = np.abs(column.values)

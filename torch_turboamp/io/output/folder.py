@@ -5,7 +5,8 @@ that made it. A file is finished work exactly when its bytes match such a line, 
 moment leaves nothing that could be mistaken. Each process appends to a journal of its own.
 
 Runs take turns: one holds the folder's lock from reading the journals to its last file. The system
-lets go of the lock when its process dies.
+lets go of the lock when its process dies. Where a file system has no locks, a run goes without: a
+marker file in their place would outlive a killed run, and bar it from resuming.
 """
 
 import errno
@@ -25,6 +26,7 @@ from filelock import FileLock, Timeout
 _STATE = ".turboamp"
 _JOURNAL_VERSION = 1
 _ABANDONED_AFTER_SECONDS = 3600
+_NO_LOCKS = (errno.ENOLCK, errno.ENOSYS, errno.EOPNOTSUPP, errno.ENOTSUP, errno.EINVAL)
 
 
 class Record(NamedTuple):
@@ -67,7 +69,7 @@ class OutputFolder:
         self._inputs: set[tuple[int, int]] = set()
         self._records: dict[str, list[Record]] = defaultdict(list)
         self._command, self._tell = command, tell
-        self._lock, self._has_turn = FileLock(self._state / "lock"), False
+        self._lock, self._has_turn = FileLock(self._state / "lock", fallback_to_soft=False), False
 
     def wait_for_turn(self) -> None:
         """Take the lock and read the journals, if any run has been here. This creates no folder."""
@@ -80,7 +82,9 @@ class OutputFolder:
         except Timeout:
             self._tell(f"another run is writing to {self.root}: waiting for it to end")
             self._lock.acquire()
-        except NotImplementedError:
+        except OSError as error:
+            if error.errno not in _NO_LOCKS:
+                raise
             self._tell(f"{self.root} cannot be locked: start no other run into it meanwhile")
         self._has_turn = True
         for journal in sorted(self._state.glob(f"{self._command}-*.jsonl")):

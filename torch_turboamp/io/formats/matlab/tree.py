@@ -21,6 +21,7 @@ class Elements(NamedTuple):
 
 # A string stands for an object, and None for anything else that has no numbers.
 Node = Variable | dict[str, "Node"] | Elements | str | None
+Place = tuple[int | str, ...]  # the indices and fields that lead to an array
 
 
 def check_nesting(depth: int, elements: int) -> None:

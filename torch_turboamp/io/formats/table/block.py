@@ -5,20 +5,14 @@ left out is named in a note, and one that could be damaged data is an error.
 """
 
 import re
+from bisect import bisect_right
 from collections import defaultdict
-from collections.abc import Iterable
-from itertools import groupby
+from itertools import accumulate, groupby
 from typing import NamedTuple
 
-from torch_turboamp.io.formats.table.numerals import (
-    BAD,
-    EMPTY,
-    NUMBER,
-    TEXT,
-    are_plain,
-    kind_of,
-    tidy,
-)
+from torch_turboamp.io.checks import NoMeasurements
+from torch_turboamp.io.formats.table.numerals import EMPTY, NUMBER, TEXT
+from torch_turboamp.io.formats.table.rows import Row, height, samples, unfolded
 from torch_turboamp.io.formats.table.titles import Meaning, is_unit, meaning
 
 # A log is at least this long and at most this wide. Its rows are counted against the patterns, so
@@ -26,32 +20,6 @@ from torch_turboamp.io.formats.table.titles import Meaning, is_unit, meaning
 _LOG_SIDE = 8
 _MOST_SETTING_ROWS = 3  # of numbers alone, between lines of text
 _SETTING_WEIGHT = 0.1  # of a row that starts with a word, against one that starts with a number
-_SKELETON = str.maketrans({BAD: NUMBER, TEXT: EMPTY})
-
-
-class Row(NamedTuple):
-    line: int
-    cells: list[str]  # without the empty ones at the end
-    kinds: str
-    comment: bool = False
-
-    @classmethod
-    def of(cls, line: int, cells: Iterable[str]) -> "Row":
-        tidied = [tidy(cell) for cell in cells]
-        while tidied and not tidied[-1]:
-            tidied.pop()
-        if tidied and re.match(r"[#%](\s|$)", tidied[0]):
-            return cls(line, tidied, TEXT * len(tidied), comment=True)
-        plain = are_plain(tidied)
-        return cls(line, tidied, NUMBER * len(tidied) if plain else "".join(map(kind_of, tidied)))
-
-    def cell(self, column: int) -> str:
-        return self.cells[column] if column < len(self.cells) else ""
-
-    @property
-    def skeleton(self) -> str:
-        """Where the row has numbers and timestamps."""
-        return self.kinds.translate(_SKELETON).rstrip()
 
 
 class Block(NamedTuple):
@@ -67,15 +35,19 @@ def find_blocks(rows: list[Row], *, spaced: bool = False) -> list[Block]:
     Where the cells are ``spaced``, a title may have been split too, so a header must fit exactly.
     """
     weights: dict[str, float] = defaultdict(float)
-    for row in rows:
+    for row, count in samples(rows):
         skeleton = row.skeleton
         if NUMBER in skeleton:
-            cells = len(skeleton) - skeleton.count(EMPTY)
-            weights[skeleton] += cells * (_SETTING_WEIGHT if _starts_with_word(row) else 1)
+            cells = count * (len(skeleton) - skeleton.count(EMPTY))
+            weights[skeleton] += cells * (_SETTING_WEIGHT if row.starts_with_word else 1)
     if not weights:
         return []
     skeleton = max(weights, key=weights.__getitem__)
-    runs = _runs([row for row in rows if not row.comment], skeleton)
+    while True:
+        runs = _runs([row for row in rows if not row.comment], skeleton)
+        if not (doubtful := _doubtful(rows, runs, skeleton)):
+            break
+        rows = [part for r in rows for part in (unfolded([r]) if r.line in doubtful else [r])]
     place = {row.line: index for index, row in enumerate(rows)}
     blocks: list[Block] = []
     joined = [row for run in runs for row in run]
@@ -86,41 +58,59 @@ def find_blocks(rows: list[Row], *, spaced: bool = False) -> list[Block]:
             titles = []
         _check_strays(run, skeleton, titles)
         if blocks:
-            notes = [f"only lines {run[0].line} to {run[-1].line} were read"]
+            notes = [f"only lines {run[0].line} to {run[-1].lines[-1]} were read"]
         else:
             notes = _left_out(rows, runs)
         blocks.append(Block(run, skeleton, titles, notes))
     return blocks
 
 
-def _starts_with_word(row: Row) -> bool:
-    return row.kinds[0] == TEXT and not re.search(r"\d", row.cells[0])
+def _doubtful(rows: list[Row], runs: list[list[Row]], skeleton: str) -> set[int]:
+    """The first lines of the stretches whose rows might not all go the way of their first."""
+    inner = {row.line for run in runs for row in run[1:-1]}
+    return {
+        row.line
+        for row in rows
+        if row.stretch
+        and len(row.stretch.samples) > 1
+        and not (row.line in inner and all(_has_data(s, skeleton) for s, _ in row.stretch.samples))
+    }
+
+
+def _matches(row: Row, skeleton: str) -> list[bool]:
+    """For each of the block's columns, whether the row has its kind of cell."""
+    own = row.skeleton
+    if own == skeleton:
+        return [True] * (len(skeleton) - skeleton.count(EMPTY))
+    return [a == b for a, b in zip(own.ljust(len(skeleton)), skeleton, strict=False) if b != EMPTY]
+
+
+def _has_data(row: Row, skeleton: str) -> bool:
+    return row.skeleton == skeleton or any(_matches(row, skeleton))
 
 
 def _runs(rows: list[Row], skeleton: str) -> list[list[Row]]:
-    """The stretches of data between lines of text."""
+    """The parts of the data between lines of text."""
     columns = [column for column, kind in enumerate(skeleton) if kind != EMPTY]
-
-    def matches(row: Row) -> list[bool]:
-        own = row.skeleton.ljust(len(skeleton))
-        return [own[column] == skeleton[column] for column in columns]
-
-    def has_data(row: Row) -> bool:
-        return row.skeleton == skeleton or any(matches(row))
-
-    runs = [list(run) for is_data, run in groupby(rows, has_data) if is_data]
-    runs = [run for run in runs if any(all(matches(row)) for row in run)]
-    longest = max(runs, key=len)
+    runs = [list(run) for data, run in groupby(rows, lambda row: _has_data(row, skeleton)) if data]
+    runs = [run for run in runs if any(all(_matches(row, skeleton)) for row, _ in samples(run))]
+    if not runs:  # the data are inside a stretch that starts with something else
+        return []
+    longest = max(runs, key=height)
+    most = height(longest)
     narrow = len(columns) <= _LOG_SIDE
-    is_log = narrow and len(longest) >= _LOG_SIDE
-    named = sum(r.kinds[0] == TEXT and not _starts_with_word(r) for r in longest) > len(longest) / 2
+    is_log = narrow and most >= _LOG_SIDE
+    labels = (n for r, n in samples(longest) if r.kinds[0] == TEXT and not r.starts_with_word)
+    named = sum(labels) > most / 2
+    ends = list(accumulate(len(row.lines) for row in longest))
+    middle = longest[bisect_right(ends, most // 2)]
 
     def is_margin(row: Row) -> bool:
         """A setting, header or summary that touches the data."""
-        found = matches(row)
+        found = _matches(row, skeleton)
         if all(found):
-            return is_log and named and _starts_with_word(row)
-        first, usual = (r.cell(columns[0]) for r in (row, longest[len(longest) // 2]))
+            return is_log and named and row.starts_with_word
+        first, usual = (r.cell(columns[0]) for r in (row, middle))
         if NUMBER not in row.skeleton:  # a date above the data, or a reading that is missing
             return _form(first) != _form(usual)
         if _numbers_columns(row) and not found[0]:
@@ -128,15 +118,16 @@ def _runs(rows: list[Row], skeleton: str) -> list[list[Row]]:
         if not found[0] and (not first or re.search(r"\d[.,]\d", first)):
             return False
         short = len(row.cells) != len(skeleton) and sum(found) <= 2
-        is_setting = short and len(row.cells) == 2 and row.line < longest[-1].line
-        if is_setting and _starts_with_word(row):
+        is_setting = short and len(row.cells) == 2 and row.line < longest[-1].lines[-1]
+        if is_setting and row.starts_with_word:
             return True
         return not found[0] and (is_log or short)
 
     def is_settings(run: list[Row]) -> bool:
-        if not narrow or len(run) >= len(longest):
+        if not narrow or height(run) >= most:
             return False
-        return all(map(_starts_with_word, run)) or (is_log and len(run) <= _MOST_SETTING_ROWS)
+        words = all(row.starts_with_word for row, _ in samples(run))
+        return words or (is_log and height(run) <= _MOST_SETTING_ROWS)
 
     trimmed = []
     for run in runs:
@@ -185,7 +176,7 @@ def _titles(above: list[Row], first: Row, skeleton: str) -> list[tuple[str, ...]
 
 def _check_strays(rows: list[Row], skeleton: str, titles: list[tuple[str, ...]]) -> None:
     """A number outside the block's columns needs a name, a title or a gap to set it apart."""
-    for row in rows:
+    for row, _ in samples(rows):
         own = row.skeleton
         if own == skeleton:
             continue
@@ -197,7 +188,7 @@ def _check_strays(rows: list[Row], skeleton: str, titles: list[tuple[str, ...]])
                 odd |= not (titled or gap or TEXT in row.kinds[:column])
         if odd:
             usual = next((other for other in rows if other.skeleton == skeleton), rows[0])
-            raise ValueError(
+            raise NoMeasurements(
                 f"line {row.line} has {len(row.cells)} values ({' '.join(row.cells)[:40]!r}) and "
                 f"line {usual.line} has {len(usual.cells)}: complete or delete the odd line, or "
                 "pass --decimal comma if the commas are decimal marks"
@@ -210,13 +201,13 @@ def _left_out(rows: list[Row], runs: list[list[Row]]) -> list[str]:
     shown = [row for row in rows if not row.comment]
     for is_data, group in groupby(shown, lambda row: row.line in taken):
         if not is_data:
-            first, *rest = group
+            first, *others = group
+            last = [first, *others][-1].lines[-1]
+            rest = last > first.line
             if first.line < runs[0][0].line:
                 what = "settings or a header" if rest else "a title or header"
             else:
                 what = f"text among the numbers ({' '.join(first.cells)[:30]!r})"
-            lines = (
-                f"lines {first.line} to {rest[-1].line} were" if rest else f"line {first.line} was"
-            )
+            lines = f"lines {first.line} to {last} were" if rest else f"line {first.line} was"
             notes.append(f"{lines} taken for {what}")
     return notes if len(notes) < 5 else [*notes[:3], f"so were {len(notes) - 3} more such parts"]

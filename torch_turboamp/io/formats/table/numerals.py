@@ -1,7 +1,7 @@
 """What a cell holds, and its number, with either decimal mark and without guessing."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 # The kinds of cell, a letter each, so that a row's kinds are a string.
 NUMBER, BAD, STAMP, TEXT, EMPTY = "n?@t "
@@ -47,7 +47,7 @@ def tidy(cell: str) -> str:
     return _BOOLEANS.get(cell.lower(), cell)
 
 
-def are_plain(cells: list[str]) -> bool:
+def are_plain(cells: Sequence[str]) -> bool:
     """Whether all are real numbers as Python writes them, which need no look at each cell."""
     return bool(_PLAIN.fullmatch(" ".join(cells) + " ")) and " " not in "".join(cells)
 

@@ -7,10 +7,11 @@ from datetime import timedelta
 from pathlib import Path
 
 from torch_turboamp.io.checks import MAX_TEXT_BYTES
-from torch_turboamp.io.formats.table.block import Row
+from torch_turboamp.io.formats.table.rows import Row, folded
 
 # Empty cells take no room in the file, but they do once a row is read.
 _MAX_CELLS = MAX_TEXT_BYTES // 8
+ROWS_AT_ONCE = 4096
 
 
 def read_sheets(path: Path) -> Iterator[tuple[str, list[Row]]]:
@@ -25,13 +26,17 @@ def read_sheets(path: Path) -> Iterator[tuple[str, list[Row]]]:
     with path.open("rb") as file, warnings.catch_warnings(action="ignore"):
         for sheet in openpyxl.load_workbook(file, read_only=True, data_only=True).worksheets:
             sheet.reset_dimensions()  # some programs state them wrongly
-            rows = []
+            rows, latest = list[Row](), list[Row]()
             for line, cells in enumerate(sheet.iter_rows(values_only=True), 1):
                 count += max(1, len(cells))
                 if count > _MAX_CELLS:
                     raise ValueError(too_large)
-                rows.append(Row.of(line, map(_text, cells)))
-            yield sheet.title, [row for row in rows if row.cells]
+                if (row := Row.of(line, map(_text, cells))).cells:
+                    latest.append(row)
+                if len(latest) == ROWS_AT_ONCE:
+                    rows += folded(latest)
+                    latest = []
+            yield sheet.title, rows + latest
 
 
 def _text(value: object) -> str:

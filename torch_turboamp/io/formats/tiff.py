@@ -1,0 +1,67 @@
+"""TIFF pages as arrays. tifffile decodes them, with the codecs of imagecodecs."""
+
+import struct
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import tifffile
+from tifffile import PHOTOMETRIC
+
+from torch_turboamp._limits import check_image_shape
+from torch_turboamp.io.checks import CUT_SHORT
+
+_MAGIC = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
+
+
+def is_tiff(path: Path) -> bool:
+    with path.open("rb") as file:
+        return file.read(4) in _MAGIC
+
+
+@contextmanager
+def open_tiff(path: Path) -> Iterator[tifffile.TiffFile]:
+    """tifffile would give the pages up to a break in their chain as if they were all."""
+    with tifffile.TiffFile(path) as file:
+        if not file.pages:
+            raise ValueError("damaged: the TIFF holds no image")
+        check_image_shape((file.pages.first.imagelength, file.pages.first.imagewidth))
+        file.filehandle.seek(file.pages.next_page_offset or 0)
+        link = file.filehandle.read(file.tiff.offsetsize).ljust(file.tiff.offsetsize, b"\0")
+        if struct.unpack(file.tiff.offsetformat, link)[0] + 8 > file.filehandle.size:
+            raise ValueError(CUT_SHORT)
+        yield file
+
+
+def check_compression(page: Any) -> None:
+    if page.compression not in tifffile.TIFF.DECOMPRESSORS:
+        scheme = getattr(page.compression, "name", page.compression)
+        raise ValueError(f"its compression ({scheme}) is not read: save it uncompressed")
+
+
+def orientation(page: Any) -> int:
+    """As EXIF numbers it; 1 is upright."""
+    return int(page.tags.valueof("Orientation", 1))
+
+
+def is_grey(page: Any) -> bool:
+    """Whether its samples are levels. ImageJ's colour tables only say how to show those."""
+    if page.photometric == PHOTOMETRIC.PALETTE and page.parent.is_imagej:
+        return page.colormap is not None and bool((page.colormap != page.colormap[0]).any())
+    return page.photometric in (PHOTOMETRIC.MINISBLACK, PHOTOMETRIC.MINISWHITE)
+
+
+def holds_booleans(page: Any) -> bool:
+    """tifffile tags an array of booleans as white at zero, and stores it unchanged."""
+    first = page.parent.pages.first
+    return page.bitspersample == 1 and (first.is_shaped or first.software.startswith("tifffile"))
+
+
+def black_at_zero(pixels: np.ndarray, page: Any) -> np.ndarray:
+    if page.photometric != PHOTOMETRIC.MINISWHITE or holds_booleans(page):
+        return pixels
+    if pixels.dtype.kind == "u":
+        return np.asarray(pixels.dtype.type(2**page.bitspersample - 1) - pixels)
+    return 1 - pixels if pixels.dtype.kind == "f" else ~pixels
