@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from torch_turboamp.io.lab import Options, open_instrument
+from torch_turboamp.io.lab import open_instrument
 
 
 @pytest.fixture
@@ -10,11 +10,11 @@ def shots(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
     def shots(name, **options):
-        for flag in {"matrix", "mask", "psf", "snapshot"} & options.keys():
+        for flag in {"matrix", "mask", "psf", "snapshot", "trajectory", "valid"} & options.keys():
             options[flag] = tmp_path / options[flag]
-        found, notes = open_instrument(Options(**options)).read(tmp_path / name)
-        shots.notes = "; ".join(notes)
-        return found
+        taken, found = open_instrument(**options).read(tmp_path / name)
+        shots.notes, shots.choices = "; ".join(found.notes), found.choices
+        return taken
 
     return shots
 

@@ -10,7 +10,7 @@ import scipy.sparse
 import torch
 from PIL import Image
 
-from torch_turboamp.io.lab import Options, open_instrument
+from torch_turboamp.io.lab import open_instrument
 from torch_turboamp.io.lab.sensing import read_mask, read_patterns
 
 RANDOM = np.random.RandomState(0)
@@ -59,12 +59,14 @@ def save(tmp_path):
 
 class Lab:
     def __init__(self, **options):
-        self.instrument = open_instrument(Options(**options))
+        self.instrument = open_instrument(**options)
 
     def read(self, path):
-        shots, notes = self.instrument.read(path)
+        shots, found = self.instrument.read(path)
         y = np.stack([shot.y for shot in shots])
-        return SimpleNamespace(y=y, operator=shots[0].operator, build=shots[0].build, notes=notes)
+        return SimpleNamespace(
+            y=y, operator=shots[0].operator, build=shots[0].build, notes=found.notes
+        )
 
 
 @pytest.fixture

@@ -1,7 +1,7 @@
 """What a reader yields: named arrays, whose shapes are known before they are loaded."""
 
-from collections.abc import Callable, Collection, Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
 from itertools import repeat
 from typing import Any, NamedTuple
 
@@ -12,6 +12,7 @@ from torch_turboamp._limits import check_array_shape, dimensions
 
 NUMERIC_KINDS = "biufc"
 OVER_RANGE = 9e37  # SCPI instruments send 9.9e37 for an overload, and 9.91e37 for no reading
+OR_DROP = ", or pass --drop-invalid to leave such readings out"
 
 
 class Cells(Collection[str]):
@@ -28,7 +29,7 @@ class Cells(Collection[str]):
         return self._length
 
     def __contains__(self, cell: object) -> bool:
-        return cell in iter(self)
+        return any(own == cell for own in self)
 
     def __iter__(self) -> Iterator[str]:
         end = 0
@@ -82,9 +83,11 @@ class Variable:
         sparse: ``fetch`` gives a SciPy sparse matrix.
         unit: the value of one count, where an image's integers were scaled to end at 1.
         axes: a letter for each axis, where the format says what they are.
+        bart_axes: the place of each axis among BART's, if it is from a BART file.
         table: the titles and text around the numbers.
         cut_short: its file ends early, so it may have been meant to be longer.
         notes: what the user should know about how it was read.
+        choices: the options that would state how it was read.
     """
 
     name: str
@@ -95,9 +98,16 @@ class Variable:
     sparse: bool = False
     unit: float = 1.0
     axes: str | None = None
+    bart_axes: tuple[int, ...] = ()
     table: Table | None = None
     cut_short: bool = False
     notes: tuple[str, ...] = ()
+    choices: Mapping[str, Any] = field(default_factory=dict)
+
+    @property
+    def sides(self) -> tuple[int, ...]:
+        """Its shape without the axes of length 1."""
+        return tuple(side for side in self.shape if side != 1)
 
     @classmethod
     def of(cls, name: str, array: Any, **details: Any) -> "Variable":
@@ -134,10 +144,10 @@ class Variable:
         return f"{self.name} ({dimensions(self.shape)})"
 
 
-def check_cells(columns: list[Column]) -> None:
+def check_cells(columns: list[Column], remedy: str = "") -> None:
     for column in columns:
         if column.fault:
-            raise ValueError(f"{column}, " * (len(columns) > 1) + column.fault)
+            raise ValueError(f"{column}, " * (len(columns) > 1) + column.fault + remedy)
 
 
 def single_precision(array: np.ndarray) -> np.ndarray:
@@ -146,17 +156,19 @@ def single_precision(array: np.ndarray) -> np.ndarray:
         return np.array(array, np.complex64 if array.dtype.kind == "c" else np.float32, order="C")
 
 
-def check_finite(array: np.ndarray, what: str) -> None:
+def check_finite(array: np.ndarray, what: str, remedy: str = "") -> None:
     if count := array.size - np.count_nonzero(np.isfinite(array)):
         raise ValueError(
-            f"{count} of {what} are NaN, infinite or too large for float32: correct or rescale them"
+            f"{count} of {what} are NaN, infinite or too large for float32: "
+            f"correct or rescale them{remedy}"
         )
 
 
-def check_readings(y: np.ndarray) -> None:
-    check_finite(y, "the measurements")
+def check_readings(y: np.ndarray, remedy: str = "") -> None:
+    """``remedy`` is one more way out, for the end of the message."""
+    check_finite(y, "the measurements", remedy)
     if len(places := np.flatnonzero(np.abs(y) >= OVER_RANGE)):
         raise ValueError(
             f"reading {places[0] % y.shape[-1] + 1} is {y.flat[places[0]]:.3g}, an instrument's "
-            f"code for over-range ({len(places)} in all): measure it again on a wider range"
+            f"code for over-range ({len(places)} in all): measure it again on a wider range{remedy}"
         )

@@ -4,7 +4,7 @@ import argparse
 from typing import Any
 
 from torch_turboamp.cli._arguments import add_command, number, path, positive_int
-from torch_turboamp.cli.reconstruct._instruments import add_instruments, check_instruments
+from torch_turboamp.cli.reconstruct._instruments import add_instruments
 
 _EXAMPLES = """\
 examples:
@@ -14,6 +14,7 @@ examples:
   turboamp reconstruct daq.lvm --operator hadamard --ordering cake --shape 64x64 -o images/
   turboamp reconstruct blocks.npz --matrix blocks.npz --block-size 33 -o images/
   turboamp reconstruct scan.h5 --kspace --format tiff --uncertainty -o images/
+  turboamp reconstruct radial.cfl --trajectory spokes.cfl --format cfl -o images/
   turboamp reconstruct raw.tif --psf psf.tif --bin 8 --bounds 0 none -o images/
   turboamp reconstruct scene.mat --snapshot mask.mat --shift 2 -o images/
   torchrun --nproc-per-node 4 -m torch_turboamp reconstruct measured/ -o images/
@@ -29,11 +30,13 @@ def register(subparsers: Any) -> None:
     _add_output(parser)
     _add_solver(parser)
     add_instruments(parser)
+    add = parser.add_argument_group("the instrument's flags as a TOML file").add_argument
+    add("--save-settings", type=path, metavar="FILE", help="write what each file was taken to be")
+    add("--settings", type=path, metavar="FILE", help="read such a file; flags go before it")
     parser.set_defaults(run=run)
 
 
 def run(args: argparse.Namespace) -> int:
-    check_instruments(args)
     if args.bounds and None not in args.bounds and args.bounds[0] >= args.bounds[1]:
         raise ValueError("--bounds takes the least value of a pixel, then the greatest")
     if args.range and args.range[0] >= args.range[1]:
@@ -88,6 +91,11 @@ def _add_solver(parser: argparse.ArgumentParser) -> None:
         type=number(float, "a number of at least 0", lambda value: value >= 0),
         metavar="V",
         help="of one measurement (default: from the file, or learned)",
+    )
+    add(
+        "--noise-model",
+        choices=("gaussian", "poisson"),
+        help="noise of one level, or growing with the signal (default: what the data show)",
     )
     add(
         "--bounds",

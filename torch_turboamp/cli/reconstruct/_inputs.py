@@ -4,6 +4,7 @@ from pathlib import Path
 
 from torch_turboamp.cli._console import mention_strays, warn
 from torch_turboamp.cli.reconstruct._sources import Sources
+from torch_turboamp.io.checks import FileError
 from torch_turboamp.io.formats import ARRAY_SUFFIXES
 from torch_turboamp.io.formats.cfl import parts_of
 from torch_turboamp.io.formats.images import IMAGE_SUFFIXES
@@ -23,12 +24,15 @@ def find_inputs(given: list[Path], sources: Sources, folder: OutputFolder) -> li
     # Both files of a BART pair may have been given.
     files = list({parts_of(file.path)[0]: file for file in found}.values())
     known = {part.resolve() for file in files for part in parts_of(file.path)}
+    own = {path.resolve() for path in sources.instrument_files}
+    others = [file for file in files if file.path.resolve() not in own]
+    if others and len(others) < len(files):
+        if lab and lab.sensing and lab.holds_measurements():
+            shared = parts_of(lab.sensing.path.resolve())
+            others = [file for file in files if file in others or file.path.resolve() in shared]
+        files = others
+    known |= own
     if lab and lab.sensing:
-        own = {path.resolve() for path in lab.sensing.files}
-        others = [file for file in files if file.path.resolve() not in own]
-        if others and len(others) < len(files) and not lab.holds_measurements():
-            files = others
-        known |= own
         for note in lab.sensing.notes:
             warn(f"{lab.sensing.path}: {note}")
     mention_strays([path for path in strays if path.resolve() not in known])
@@ -38,9 +42,15 @@ def find_inputs(given: list[Path], sources: Sources, folder: OutputFolder) -> li
 
 
 def _is_input(path: Path, sources: Sources) -> bool:
-    """A workbook or the like, found beside other inputs, may be the lab's notes."""
+    """A workbook or the like, found beside other inputs, may be the lab's notes.
+
+    A damaged one could have been anything, so it stays and fails.
+    """
     try:
-        return not is_later_type(path) or bool(sources.read(path))
-    except ValueError as error:
-        warn(f"skipped {error}")
-        return False
+        if is_later_type(path):
+            sources.read(path)
+    except FileError as error:
+        if error.unrelated:
+            warn(f"skipped {error}")
+            return False
+    return True

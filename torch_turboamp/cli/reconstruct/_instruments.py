@@ -1,4 +1,4 @@
-"""The flags that describe a lab's instrument and files. Each is a field of `io.lab.Options`."""
+"""The flags that describe a lab's instrument and files. Each is a field in `io.lab.options`."""
 
 import argparse
 import re
@@ -14,32 +14,6 @@ _NAMED_PATTERNS = [
     if entry.simulated and not entry.given and entry.count is Entry.count
 ]
 
-_INSTRUMENTS = ("matrix", "operator", "mask", "kspace", "psf", "snapshot")
-_SINGLE_PIXEL = ("matrix", "operator")
-_NEEDS = {
-    ("shape",): ("matrix", "mask", "operator"),
-    ("order", "sort_by"): ("matrix", "mask", "operator"),
-    ("variable", "measurement_axis", "decimal"): _INSTRUMENTS,
-    ("color",): ("matrix", "mask", "operator", "psf"),
-    ("real",): ("matrix", "mask", "kspace"),
-    ("matrix_variable", "block_size"): ("matrix",),
-    ("pattern_axis",): ("matrix", "snapshot"),
-    ("block_order",): ("block_size",),
-    ("differential", "samples_per_pattern", "settle", "pattern_values"): _SINGLE_PIXEL,
-    ("ordering", "seed"): ("operator",),
-    ("domain", "invert_mask"): ("mask",),
-    ("mask_variable",): ("mask", "snapshot"),
-    ("dc", "origin"): ("mask", "kspace"),
-    ("axes",): ("kspace",),
-    ("psf_variable", "boundary", "stride", "bin"): ("psf",),
-    ("dark",): ("psf", "snapshot"),
-    ("shift",): ("snapshot",),
-}
-_CLASHES = {
-    "kspace": ("matrix", "operator", "psf", "snapshot", "domain", "color", "order"),
-    "block_size": ("differential", "samples_per_pattern", "settle", "pattern_values", "real"),
-}
-
 
 def add_instruments(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("your own instrument: one of these")
@@ -51,6 +25,7 @@ def add_instruments(parser: argparse.ArgumentParser) -> None:
     either("--psf", **file, help="the point-spread function of a blurred or lensless camera")
     either("--snapshot", **file, help="the masks of a snapshot video or spectral camera")
     group.add_argument("--kspace", action="store_true", help="zero-filled MRI data, from any coils")
+    either("--trajectory", **file, help="where radial or spiral MRI samples lie in k-space")
 
     add = parser.add_argument_group("the image").add_argument
     add("--shape", type=image_shape, metavar="HxW", help="its height and width")
@@ -60,35 +35,17 @@ def add_instruments(parser: argparse.ArgumentParser) -> None:
         help="how it was flattened: row by row (default), or by column as in MATLAB's x(:)",
     )
     add("--color", action="store_true", help="three sets of measurements are one RGB image")
+    add(
+        "--stack",
+        action="store_true",
+        help="a file's images are bands or frames: recover them together",
+    )
     add("--real", action="store_true", help="the image is real, though measurements are complex")
     _add_patterns(parser)
     _add_masks(parser)
     _add_cameras(parser)
+    _add_gaps(parser)
     _add_choices(parser)
-
-
-def check_instruments(args: argparse.Namespace) -> None:
-    """A flag that would have no effect is an error."""
-
-    def given(name: str) -> bool:
-        return getattr(args, name) is not None and getattr(args, name) is not False
-
-    for options, needed in _NEEDS.items():
-        for option in filter(given, options):
-            if not any(map(given, needed)):
-                raise ValueError(f"{_flag(option)} needs {' or '.join(map(_flag, needed))}")
-    for option, others in _CLASHES.items():
-        if given(option) and (other := next(filter(given, others), None)):
-            raise ValueError(f"{_flag(option)} does not go with {_flag(other)}")
-    if args.operator and not args.shape:
-        raise ValueError("--operator needs --shape HxW")
-    if args.operator == "hadamard" and not args.ordering:
-        raise ValueError("--operator hadamard needs --ordering: no file records which was shown")
-    for option in ("ordering", "pattern_values"):
-        if given(option) and args.operator not in (None, "hadamard"):
-            raise ValueError(f"{_flag(option)} does not go with --operator {args.operator}")
-    if args.operator and args.order == "column" and args.ordering not in ("natural", "walsh"):
-        raise ValueError("with --operator, --order column is for --ordering natural or walsh")
 
 
 def _add_patterns(parser: argparse.ArgumentParser) -> None:
@@ -108,6 +65,22 @@ def _add_patterns(parser: argparse.ArgumentParser) -> None:
     add("--differential", action="store_true", help="each pattern was shown with its inverse")
     add("--samples-per-pattern", type=positive_int, metavar="N", help="N readings are averaged")
     add("--settle", type=positive_int, metavar="N", help="after leaving out the first N of them")
+    add(
+        "--delay",
+        type=int,
+        metavar="N",
+        help="the readings are N late against the patterns; below 0, early",
+    )
+    add(
+        "--coefficient-grid",
+        action="store_true",
+        help="Hadamard readings are on their 2-D grid, with zeros where none was taken",
+    )
+    add(
+        "--sparse",
+        action=argparse.BooleanOptionalAction,
+        help="keep a sparse --matrix sparse (default: unless it is small or nearly full)",
+    )
     add("--block-size", type=positive_int, metavar="N", help="--matrix measures each NxN block")
     add("--block-order", choices=("row", "column"), help="of the blocks (default: row by row)")
 
@@ -128,6 +101,18 @@ def _add_masks(parser: argparse.ArgumentParser) -> None:
     )
     add("--invert-mask", action="store_true", help="the mask is zero where there are samples")
     add(
+        "--mask-lines",
+        choices=("rows", "columns"),
+        help="what a mask of lines marks (default: from the data)",
+    )
+    add("--cartesian", action="store_true", help="k-space is on a grid, though it looks radial")
+    add(
+        "--trajectory-units",
+        choices=("pixel", "radians", "fov"),
+        help="cycles or radians per pixel, or cycles per field of view "
+        "(default: pixel; fov for BART's)",
+    )
+    add(
         "--axes",
         type=_axes,
         metavar="LETTERS",
@@ -147,7 +132,24 @@ def _add_cameras(parser: argparse.ArgumentParser) -> None:
     add("--bin", type=positive_int, metavar="N", help="average NxN pixels of the frame and --psf")
     level = number(float, "a number", lambda value: True)
     add("--dark", type=level, metavar="COUNTS", help="the sensor's black level, to subtract")
+    add(
+        "--bayer",
+        type=str.lower,
+        choices=("rggb", "bggr", "grbg", "gbrg", "none"),
+        help="the frame is raw colour, with these filters on its top left 2x2 pixels",
+    )
     add("--shift", type=int, metavar="PIXELS", help="how far each band lands right of the last")
+    add("--shift-axis", choices=("x", "y"), help="y if they land below it (default: x)")
+
+
+def _add_gaps(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("readings to leave out").add_argument
+    add(
+        "--drop-invalid",
+        action="store_true",
+        help="those that are NaN, infinite, over range, or no number",
+    )
+    add("--valid", type=path, metavar="FILE", help="those too, and all where this array is false")
 
 
 def _add_choices(parser: argparse.ArgumentParser) -> None:
@@ -156,6 +158,7 @@ def _add_choices(parser: argparse.ArgumentParser) -> None:
     add("--matrix-variable", metavar="NAME", help="the array in the --matrix file")
     add("--mask-variable", metavar="NAME", help="the array in the --mask or --snapshot file")
     add("--psf-variable", metavar="NAME", help="the array in the --psf file")
+    add("--trajectory-variable", metavar="NAME", help="the array in the --trajectory file")
     ends = ("first", "last")
     add("--measurement-axis", choices=ends, help="the axis of length M in the inputs")
     add("--pattern-axis", choices=ends, help="the axis that counts the patterns or masks")
@@ -171,7 +174,3 @@ def _axes(text: str) -> str:
             f"expected y, x and any of s, c, z and p, such as scyx, not {text!r}"
         )
     return letters
-
-
-def _flag(name: str) -> str:
-    return f"--{name.replace('_', '-')}"

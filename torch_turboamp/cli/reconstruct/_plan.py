@@ -7,19 +7,23 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import NamedTuple
 
+import numpy as np
+
 from torch_turboamp.cli._console import complain, waiting, warn
 from torch_turboamp.cli.reconstruct._inputs import find_inputs
 from torch_turboamp.cli.reconstruct._references import References
-from torch_turboamp.cli.reconstruct._sources import Group, Sources
-from torch_turboamp.io.formats.cfl import parts_of
+from torch_turboamp.cli.reconstruct._settings import encode_settings
+from torch_turboamp.cli.reconstruct._sources import Frame, Group, Sources
+from torch_turboamp.io.formats.cfl import Placement, header_for, parts_of
 from torch_turboamp.io.formats.images import IMAGE_SUFFIXES
-from torch_turboamp.io.listing import Found, Names, distinct_names, find_files
+from torch_turboamp.io.lab.instrument import Findings
+from torch_turboamp.io.listing import Names, distinct_names, find_files
 from torch_turboamp.io.output.encoding import EXTENSIONS
 from torch_turboamp.io.output.folder import OutputFolder, digest_of
 from torch_turboamp.io.output.report import REPORT, Row, is_report
-from torch_turboamp.io.variables import check_readings
+from torch_turboamp.io.variables import OR_DROP, check_readings
 
-_UNCERTAINTY = ".std"
+UNCERTAINTY = ".std"
 
 
 class Task(NamedTuple):
@@ -31,23 +35,27 @@ class Task(NamedTuple):
     digest: str  # of the input
     reference: Path | None = None
     reference_digest: str | None = None
+    is_stack: bool = False
+    placement: Placement | None = None
 
     def key(self, args: argparse.Namespace) -> str:
         """Everything that decides the output's content. An unused option leaves it unchanged."""
         settings = [args.preset, args.iterations, args.noise_variance, args.range]
         if args.bounds or args.offset is not None:
             settings += [args.bounds, args.offset]
+        if args.noise_model:
+            settings.append(args.noise_model)
         return digest_of(self.digest, *settings)
 
     def outputs(self, args: argparse.Namespace) -> dict[str, tuple[str, bool]]:
         """Each file to write, the image first: its format, and whether it is the uncertainty."""
         formats = [args.format, "hdr"] if args.format == "cfl" else [args.format]
-        if args.snapshot and args.format == "png":  # the PNG only shows the stack
+        if self.is_stack and args.format == "png":  # the PNG only shows the stack
             formats.append("tiff")
         files = {self.name + EXTENSIONS[kind]: (kind, False) for kind in formats}
         for kind in formats if args.uncertainty else ():
             precise = "tiff" if kind == "png" else kind
-            files[self.name + _UNCERTAINTY + EXTENSIONS[precise]] = precise, True
+            files[self.name + UNCERTAINTY + EXTENSIONS[precise]] = precise, True
         return files
 
 
@@ -55,6 +63,7 @@ class Task(NamedTuple):
 class Plan:
     tasks: dict[Group, list[Task]] = field(default_factory=dict)
     rows: dict[int, Row] = field(default_factory=dict)  # of images finished earlier, or refused
+    series: dict[str, list[Task]] = field(default_factory=dict)  # to join, by the output's name
 
 
 def make_plan(args: argparse.Namespace, sources: Sources, folder: OutputFolder) -> Plan:
@@ -63,28 +72,51 @@ def make_plan(args: argparse.Namespace, sources: Sources, folder: OutputFolder) 
     references = References(
         find_files(args.reference, IMAGE_SUFFIXES, exclude=folder.owns) if args.reference else []
     )
-    own = sources.lab.sensing.files if sources.lab and sources.lab.sensing else []
     paired = [part for file in files for part in parts_of(file.path)]
-    folder.open([*paired, *references.paths, *own])
+    folder.open([*paired, *references.paths, *sources.instrument_files])
     folder.check_replaceable(REPORT, ours=is_report(folder.root / REPORT))
 
-    plan = Plan()
+    plan, names = Plan(), Names(("", UNCERTAINTY))
+    stems = dict(zip((file.path for file in files), distinct_names(files), strict=True))
+    findings: dict[Path, Findings] = {}
     with waiting(f"reading {len(files)} input file(s)", hidden=args.quiet):
-        images = list(_images(files, sources, references))
+        images = list(_images(stems, names, sources, references, findings))
+    _note_settings(args, sources, findings)
+    series: dict[Path, list[Task]] = {}
     for found in images:
         if isinstance(found, _Refused):
             complain(found.row.message)
             plan.rows[found.position] = found.row
             continue
         group, task = found
+        if args.format == "cfl" and task.placement and task.placement.images > 1:
+            series.setdefault(task.path, []).append(task)
         try:
-            if row := _finished(task, args, folder):
+            if row := _finished_before(task, args, folder, sources):
                 plan.rows[task.position] = row
             else:
                 plan.tasks.setdefault(group, []).append(task)
         except (ValueError, OSError) as error:
             plan.rows[task.position] = failure(task, error)
+    plan.series = {names.claim(stems[path]): tasks for path, tasks in series.items()}
     return plan
+
+
+def _note_settings(args: argparse.Namespace, sources: Sources, found: dict[Path, Findings]) -> None:
+    """Name the entries of ``--settings`` that were of no use, and write ``--save-settings``."""
+    unused = sorted(sources.settings.files.keys() - {path.resolve() for path in found})
+    if unused:
+        warn(f"{args.settings}: {len(unused)} of its files are no inputs, such as {unused[0]}")
+    if (target := args.save_settings) and sources.lab:
+        content = encode_settings(sources.settings, sources.lab, found, target.parent)
+        replaceable = args.overwrite and target.suffix.lower() == ".toml"
+        if target.exists() and not replaceable and target.read_bytes() != content:
+            raise ValueError(
+                f"{target} exists, and may hold your corrections: choose another name for "
+                "--save-settings, or pass --overwrite to replace a .toml file"
+            )
+        target.parent.mkdir(parents=True, exist_ok=True)
+        target.write_bytes(content)
 
 
 def failure(task: Task, error: object) -> Row:
@@ -102,17 +134,24 @@ class _Refused(NamedTuple):
 
 
 def _images(
-    files: list[Found], sources: Sources, references: References
+    stems: dict[Path, str],
+    names: Names,
+    sources: Sources,
+    references: References,
+    findings: dict[Path, Findings],
 ) -> Iterator[tuple[Group, Task] | _Refused]:
-    names, position, said = Names(("", _UNCERTAINTY)), 0, set()
-    for (path, _), stem in zip(files, distinct_names(files), strict=True):
+    """Fills in ``findings`` for each input."""
+    position, said = 0, set()
+    for path, stem in stems.items():
         try:
             frames = sources.read(path)
         except ValueError as error:
+            findings[path] = Findings([str(error).removeprefix(f"{path}: ")])
             yield _Refused(position, Row(str(path), message=str(error)))
             position += 1
             continue
-        for note in frames[0].notes:
+        findings[path] = frames[0].found
+        for note in frames[0].found.notes:
             if note not in said:  # the report has them all
                 said.add(note)
                 warn(f"{path}: {note}")
@@ -121,16 +160,26 @@ def _images(
             name = names.claim(stem if count == 1 else f"{stem}_{frame:04d}")
             label = str(path) if count == 1 else f"{path}[{frame}]"
             reference = references.match(name, content.image_name)
-            if len(files) == count == len(references.paths) == 1:
+            if len(stems) == count == len(references.paths) == 1:
                 reference = references.paths[0]
             digests = content.digest(), reference, _file_digest(reference)
             try:
-                check_readings(content.y)
+                _check(content, can_drop=bool(sources.lab))
             except ValueError as error:
                 yield _Refused(position, Row(label, message=f"{label}: {error}"))
             else:
-                yield content.group, Task(position, path, frame, label, name, *digests)
+                output = sources.makes_stacks, content.shot.placement
+                yield content.group, Task(position, path, frame, label, name, *digests, *output)
             position += 1
+
+
+def _check(frame: Frame, *, can_drop: bool) -> None:
+    y = frame.shot.y
+    if frame.allows_gaps:
+        if np.isnan(y).all(-1).any():
+            raise ValueError("no reading is valid: check the file, and --valid")
+        y = np.where(np.isnan(y), 0, y)
+    check_readings(y, OR_DROP if can_drop and not frame.allows_gaps else "")
 
 
 def _file_digest(path: Path | None) -> str | None:
@@ -141,11 +190,28 @@ def _file_digest(path: Path | None) -> str | None:
     return "unreadable"
 
 
+def _finished_before(
+    task: Task, args: argparse.Namespace, folder: OutputFolder, sources: Sources
+) -> Row | None:
+    """`_finished`, also under the name that an older journal has for the operator."""
+    try:
+        return _finished(task, args, folder)
+    except ValueError:
+        if not (former := sources.lab and sources.lab.former_operator()):
+            raise
+    digest = sources.read(task.path)[task.frame].digest(former)
+    return _finished(task._replace(digest=digest), args, folder)
+
+
 def _finished(task: Task, args: argparse.Namespace, folder: OutputFolder) -> Row | None:
     """The row of an earlier run, if it left every file and score that this one asks for."""
     image, *others = (folder.finished(name, task.key(args)) for name in task.outputs(args))
     if image is None or not all(others):
         return None
+    if args.format == "cfl" and task.placement:  # the header may have other dimensions
+        header = others[0]
+        if header and header.digest != digest_of(header_for(task.placement.own_sides)):
+            return None
     reference_digest, cells = image.details
     row = Row(*cells)._replace(input=task.label)
     if row.needs_attention or task.reference_digest not in (None, reference_digest):

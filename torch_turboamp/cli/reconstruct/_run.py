@@ -8,6 +8,7 @@ from torch_turboamp.cli._batches import pick_device
 from torch_turboamp.cli._console import progress, say, waiting, warn
 from torch_turboamp.cli.reconstruct._plan import Plan, Task, make_plan
 from torch_turboamp.cli.reconstruct._ranks import Ranks, join_ranks
+from torch_turboamp.cli.reconstruct._series import write_series
 from torch_turboamp.cli.reconstruct._sources import Group, Sources
 from torch_turboamp.cli.reconstruct._worker import Worker
 from torch_turboamp.io.output.folder import OutputFolder
@@ -51,7 +52,10 @@ def _finish(
     args: argparse.Namespace, folder: OutputFolder, plan: Plan, shares: list[dict[int, Row]]
 ) -> int:
     solved = {position: row for share in shares for position, row in share.items()}
-    rows = [row for _, row in sorted((plan.rows | solved).items())]
+    by_position = plan.rows | solved
+    for name, tasks in plan.series.items():
+        write_series(name, tasks, by_position, args, folder)
+    rows = [row for _, row in sorted(by_position.items())]
     records = folder.earlier(skip=(row.output for row in rows))
     earlier = [Row(*record.details[1]) for record in records if record.details]
     folder.write(REPORT, encode_report([*earlier, *rows]))

@@ -1,23 +1,21 @@
 """One view of both kinds of input: measurement files, and a lab's own arrays."""
 
 import argparse
-from collections.abc import Callable
-from dataclasses import astuple, fields
+from dataclasses import astuple
 from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
-import numpy as np
-
 from torch_turboamp.catalogue.spec import OperatorSpec
+from torch_turboamp.cli.reconstruct._settings import gather_settings
 from torch_turboamp.io.checks import reading
+from torch_turboamp.io.formats.cfl import parts_of
 from torch_turboamp.io.lab import open_instrument
-from torch_turboamp.io.lab.instrument import LabOperator
-from torch_turboamp.io.lab.options import Options
+from torch_turboamp.io.lab.instrument import Findings, LabOperator, Shot
+from torch_turboamp.io.lab.options import flag
 from torch_turboamp.io.measurement import read_measurement, rebuild_operator
 from torch_turboamp.io.output.encoding import Range
 from torch_turboamp.io.output.folder import digest_of
-from torch_turboamp.operators import Operator
 
 # Planning reads every file, and solving reads it again unless it is among the first of this size.
 _KEPT_BYTES, _BYTES_PER_ENTRY = 2**24, 2**12
@@ -34,26 +32,45 @@ class Group(NamedTuple):
 class Frame(NamedTuple):
     """One image's measurements, and what its file says about them."""
 
-    y: np.ndarray  # (C, M)
+    shot: Shot
     group: Group
-    build: Callable[[], Operator]
-    notes: list[str]
-    window: tuple[slice, ...] | None = None
+    found: Findings
+    allows_gaps: bool = False  # NaN then stands for a reading that is left out
     noise_variance: tuple[float, ...] = ()
     value_range: Range | None = None
     image_name: str | None = None
 
-    def digest(self) -> str:
-        known = astuple(self.group.operator), self.noise_variance, self.value_range
-        return digest_of(self.y.tobytes(), known)
+    def digest(self, operator: LabOperator | None = None) -> str:
+        known = astuple(operator or self.group.operator), self.noise_variance, self.value_range
+        return digest_of(self.shot.y.tobytes(), known)
 
 
 class Sources:
     def __init__(self, args: argparse.Namespace) -> None:
-        self.lab = open_instrument(Options(**{f.name: vars(args)[f.name] for f in fields(Options)}))
+        self.settings = gather_settings(args)
+        self.lab = open_instrument(**self.settings.flags)
+        per_file = self.lab.options.per_file if self.lab else ()
+        for name in {name for own in self.settings.files.values() for name in own} - set(per_file):
+            raise ValueError(
+                f"{args.settings}: {flag(name)[2:]} cannot differ between files: "
+                "move it to [instrument]"
+            )
+        if args.save_settings and not self.lab:
+            raise ValueError("--save-settings needs an instrument's flags, such as --matrix")
         self._last: tuple[object, list[Frame]] | None = None
         self._kept: dict[object, list[Frame]] = {}
         self._room = _KEPT_BYTES
+
+    @property
+    def makes_stacks(self) -> bool:
+        """Whether a result is a stack of frames or bands."""
+        return bool(self.settings.flags.keys() & {"snapshot", "stack"})
+
+    @property
+    def instrument_files(self) -> list[Path]:
+        files = list(self.lab.sensing.files) if self.lab and self.lab.sensing else []
+        valid = self.settings.flags.get("valid")
+        return files + (parts_of(valid) if valid else [])
 
     def read(self, path: Path) -> list[Frame]:
         """The latest file is kept whatever its size, for the sake of files of many images."""
@@ -65,7 +82,7 @@ class Sources:
         if self._last is None or self._last[0] != version:
             self._last = None
             content = self._read(path)
-            self._last, size = (version, content), content[0].y.nbytes + _BYTES_PER_ENTRY
+            self._last, size = (version, content), content[0].shot.y.nbytes + _BYTES_PER_ENTRY
             # A lab's file may hold far more than its first image.
             if not self.lab and size <= self._room:
                 self._kept[version], self._room = content, self._room - size
@@ -73,13 +90,12 @@ class Sources:
 
     def _read(self, path: Path) -> list[Frame]:
         if self.lab:
-            shots, notes = self.lab.read(path)
-            return [
-                Frame(y, Group(operator, (), len(y)), build, notes, window)
-                for y, operator, build, window in shots
-            ]
+            lab = self.lab.for_file(**self.settings.files.get(path.resolve(), {}))
+            shots, found = lab.read(path)
+            gaps = lab.options.allows_gaps
+            return [Frame(s, Group(s.operator, (), len(s.y)), found, gaps) for s in shots]
         file = read_measurement(path)
         group = Group(file.operator, file.signature, len(file.y))
         build = partial(rebuild_operator, file.operator, file.signature)
         known = file.noise_variance, file.value_range, file.source
-        return [Frame(file.y, group, build, [], None, *known)]
+        return [Frame(Shot(file.y, file.operator, build), group, Findings(), False, *known)]

@@ -6,7 +6,7 @@ import time
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -18,6 +18,7 @@ from torch_turboamp.cli.reconstruct._advice import advice, worst
 from torch_turboamp.cli.reconstruct._plan import Task, failure
 from torch_turboamp.cli.reconstruct._references import score
 from torch_turboamp.cli.reconstruct._sources import Frame, Group, Sources
+from torch_turboamp.cli.reconstruct._trigger import find_delay
 from torch_turboamp.io.output.encoding import Range, encode_image, guessed_range
 from torch_turboamp.io.output.folder import OutputFolder, raise_if_disk_full
 from torch_turboamp.io.output.report import BAD_REFERENCE, Row
@@ -32,6 +33,7 @@ class _Solved(NamedTuple):
     mse: float
     status: Status
     outlier: int
+    rejected: int  # readings that the solver left out by itself
     iterations: int
     seconds: float
     frame: Frame
@@ -48,7 +50,7 @@ class Worker:
         args, layer = self.args, None
         while tasks and layer is None:
             try:
-                build = self._frame(tasks[0]).build
+                build = self._frame(tasks[0]).shot.build
             except ValueError as error:  # the others may be in other files
                 yield tasks[0], failure(tasks[0], error)
                 tasks = tasks[1:]
@@ -67,7 +69,7 @@ class Worker:
                 yield task, failure(task, solved)
                 continue
             try:
-                row = self._write(task, solved)
+                row = self._write(task, solved, layer.operator)
             except (ValueError, OSError) as error:
                 raise_if_disk_full(error)
                 row = failure(task, error)
@@ -82,6 +84,8 @@ class Worker:
     def _layer(self, build: Callable[[], Operator]) -> TurboAMP:
         args = self.args
         options = {"bounds": args.bounds and tuple(args.bounds), "offset": args.offset}
+        if args.noise_model:
+            options["noise_model"] = args.noise_model
         with waiting("setting up the operator", hidden=args.quiet):
             layer = TurboAMP(build(), preset=args.preset, iterations=args.iterations, **options)
             layer.to(self.device).prepare()
@@ -94,16 +98,20 @@ class Worker:
             noise *= self.sources.lab.noise_gain
         elif noise is None and all(frame.noise_variance for frame in frames):
             noise = torch.tensor([frame.noise_variance for frame in frames], device=self.device)
-        y = torch.from_numpy(np.stack([frame.y for frame in frames])).to(self.device)
+        y = torch.from_numpy(np.stack([frame.shot.y for frame in frames])).to(self.device)
+        gaps: dict[str, Any] = (
+            {"valid": ~y.isnan()} if any(np.isnan(f.shot.y).any() for f in frames) else {}
+        )
 
         def planes(values: torch.Tensor) -> np.ndarray:
             """(B, planes, H, W), whether the operator has planes of its own or not."""
-            rows, columns = frames[0].window or (slice(None), slice(None))
+            rows, columns = frames[0].shot.window or (slice(None), slice(None))
+            values = values.mT if frames[0].shot.transposed else values
             return values.flatten(1, -3)[..., rows, columns].cpu().numpy()
 
         start = time.perf_counter()
         with torch.no_grad(), waiting("solving", hidden=self.args.quiet, after=_LONG_SOLVE_SECONDS):
-            result = layer.solve(y, noise_variance=noise)
+            result = layer.solve(y, noise_variance=noise, **gaps)
             images = planes(result.image)
             deviations = planes(result.variance.sqrt()) if self.args.uncertainty else None
         seconds = (time.perf_counter() - start) / len(tasks)
@@ -119,6 +127,7 @@ class Worker:
                 errors[index],
                 worst(statuses[index]),
                 outliers[index],
+                0,
                 iterations[index],
                 seconds,
                 frame,
@@ -126,10 +135,10 @@ class Worker:
             for index, frame in enumerate(frames)
         ]
 
-    def _write(self, task: Task, solved: _Solved) -> Row:
+    def _write(self, task: Task, solved: _Solved, operator: Operator) -> Row:
         if not np.isfinite(solved.image).all():
             raise ValueError(f"the solver gave no finite image. {advice(solved.status, None)}")
-        stack = bool(self.args.snapshot)
+        stack = task.is_stack
         known_range = self.args.range or solved.frame.value_range
         black, white = known_range or guessed_range(solved.image, stack=stack)
         outputs = task.outputs(self.args)
@@ -144,9 +153,11 @@ class Worker:
             white=white,
         )
         lab = self.sources.lab
-        remarks = list(solved.frame.notes)
+        remarks = [*_left_out(task, solved), *solved.frame.found.notes]
         if solved.status is not Status.CONVERGED:
-            remarks.insert(0, advice(solved.status, lab, solved.outlier))
+            remarks.insert(
+                0, advice(solved.status, lab, solved.outlier, self._delay(solved, operator))
+            )
         if row.needs_attention:
             complain(f"{task.label}: the image is not to be trusted. {remarks[0]}")
         if self.args.reference:
@@ -156,9 +167,32 @@ class Worker:
         for name, (kind, is_deviation) in outputs.items():
             array = solved.deviation if is_deviation else solved.image
             assert array is not None
-            files[name] = encode_image(array, kind, (black, white), stack=stack)
+            files[name] = encode_image(
+                array, kind, (black, white), stack=stack, placement=task.placement
+            )
         self.folder.commit(files, task.key(self.args), (task.reference_digest, row))
         return row
+
+    def _delay(self, solved: _Solved, operator: Operator) -> int | None:
+        """Another ``--delay`` that explains why the readings do not fit."""
+        lab, shot = self.sources.lab, solved.frame.shot
+        if not (lab and shot.delayed and solved.status.is_failure):
+            return None
+        delay = find_delay(operator, shot.delayed, lab.delays, self.device)
+        if delay is None or np.array_equal(shot.delayed(delay)[0], shot.y[0], equal_nan=True):
+            return None
+        return delay
+
+
+def _left_out(task: Task, solved: _Solved) -> list[str]:
+    counts = {
+        "invalid or missing": int(np.isnan(solved.frame.shot.y).sum()),
+        "outliers": solved.rejected,
+    }
+    remarks = [f"{n} reading(s) were left out as {why}" for why, n in counts.items() if n]
+    for remark in remarks:
+        warn(f"{task.label}: {remark}")
+    return remarks
 
 
 def _scored(row: Row, task: Task, image: np.ndarray, known_range: Range | None) -> Row:

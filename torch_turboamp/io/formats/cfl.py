@@ -2,7 +2,9 @@
 
 import math
 import re
+from collections.abc import Iterable, Mapping
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,6 +13,33 @@ from torch_turboamp.io.variables import Variable
 
 _DTYPE = np.dtype("<c8")
 _COIL_AXIS, _TIME_AXIS, _AXES = 3, 10, 16  # BART's first three axes are spatial
+
+
+class Placement(NamedTuple):
+    """Where an image belongs in an array that has the dimensions of the input."""
+
+    sides: tuple[int, ...]  # of that array
+    plane: tuple[int, ...]  # the axes of the image's rows and columns, in rising order
+    position: tuple[int, ...]  # along each axis
+
+    @property
+    def images(self) -> int:
+        return math.prod(self.sides) // math.prod(self.own_sides)
+
+    @property
+    def own_sides(self) -> list[int]:
+        return [side if axis in self.plane else 1 for axis, side in enumerate(self.sides)]
+
+
+def placements(
+    plane: tuple[int, ...], shape: tuple[int, ...], counted: Mapping[int, int]
+) -> list[Placement]:
+    """Of images that run through the axes in ``counted``, the last of them fastest."""
+    known = {**counted, **dict(zip(plane, shape, strict=True))}
+    axes = range(max(_AXES, max(known) + 1))
+    sides = tuple(known.get(axis, 1) for axis in axes)
+    positions = (dict(zip(counted, index, strict=True)) for index in np.ndindex(*counted.values()))
+    return [Placement(sides, plane, tuple(at.get(axis, 0) for axis in axes)) for at in positions]
 
 
 def parts_of(path: Path) -> list[Path]:
@@ -45,7 +74,7 @@ def cfl_variables(path: Path) -> list[Variable]:
         return values if values.imag.any() else values.real
 
     axes = "zyx"[-spatial:] + others if spatial > 1 else None
-    return [Variable("array", shape, fetch, axes=axes)]
+    return [Variable("array", shape, fetch, axes=axes, bart_axes=tuple(sides))]
 
 
 def encode_data(image: np.ndarray) -> bytes:
@@ -53,7 +82,23 @@ def encode_data(image: np.ndarray) -> bytes:
     return image.transpose(1, 2, 0).astype(_DTYPE).tobytes(order="F")
 
 
-def encode_header(image: np.ndarray) -> bytes:
+def encode_header(image: np.ndarray, placement: Placement | None = None) -> bytes:
+    if placement:
+        return header_for(placement.own_sides)
     sides = [*image.shape[1:], *[1] * (_AXES - 2)]
     sides[_TIME_AXIS] = len(image)
+    return header_for(sides)
+
+
+def header_for(sides: Iterable[int]) -> bytes:
     return f"# Dimensions\n{' '.join(map(str, sides))}\n".encode()
+
+
+def join_images(parts: list[tuple[Placement, Path]]) -> bytes:
+    """The data of one array, from the .cfl files of all its images."""
+    whole = np.zeros(parts[0][0].sides, _DTYPE, order="F")
+    for place, path in parts:
+        spans = zip(place.position, place.own_sides, strict=True)
+        image = np.fromfile(path, _DTYPE).reshape(place.own_sides, order="F")
+        whole[tuple(slice(start, start + side) for start, side in spans)] = image
+    return whole.tobytes(order="F")

@@ -58,8 +58,10 @@ def serve() -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     answers = os.fdopen(os.dup(1), "wb")
     os.dup2(2, 1)  # whatever a library prints must not pass for an answer
-    while sys.stdin.buffer.peek(1):
-        seconds, read, arguments = pickle.load(sys.stdin.buffer)
+    calls = os.fdopen(0, "rb")
+    while calls.peek(1):
+        seconds, read, arguments = pickle.load(calls)
+        answer: tuple[Any, Exception | None]
         _die_after(seconds)
         try:
             answer = read(*arguments), None
@@ -90,7 +92,7 @@ def _reader(owner: int) -> subprocess.Popen[bytes]:
         stdout=subprocess.PIPE,
         env={**os.environ, "PYTHONPATH": os.pathsep.join(map(os.path.abspath, sys.path))},
     )
-    atexit.register(lambda: os.getpid() == owner and _stop(process))
+    atexit.register(lambda: _stop(process) if os.getpid() == owner else None)
     return process
 
 

@@ -11,6 +11,7 @@ from torch_turboamp._limits import check_image_shape, dimensions
 from torch_turboamp.io.lab.grids import as_grid
 from torch_turboamp.io.lab.instrument import (
     Extent,
+    Findings,
     Instrument,
     LabOperator,
     Layout,
@@ -20,7 +21,7 @@ from torch_turboamp.io.lab.instrument import (
     layouts,
 )
 from torch_turboamp.io.lab.logs import LogReader
-from torch_turboamp.io.lab.options import Options, Shape
+from torch_turboamp.io.lab.options import BlockOptions, Shape
 from torch_turboamp.io.lab.sensing import Sensing, read_patterns
 from torch_turboamp.io.variables import Variable, single_precision
 
@@ -31,15 +32,15 @@ if TYPE_CHECKING:
 class BlockCamera(Instrument):
     """``--matrix`` with ``--block-size``. With no ``--shape``, the blocks form a square."""
 
+    options: BlockOptions
     sensing: Sensing
     causes = (
         "that --matrix is the one that was used; --order for the pixels in a block, "
         "--block-order for the blocks, and --shape"
     )
 
-    def __init__(self, options: Options) -> None:
+    def __init__(self, options: BlockOptions) -> None:
         super().__init__(options)
-        assert options.matrix and options.block_size
         self._side = options.block_size
         if options.shape:
             check_image_shape(options.shape)
@@ -59,7 +60,7 @@ class BlockCamera(Instrument):
     def _image_shape(self, variable: Variable) -> Shape:
         if self.options.shape:
             return self.options.shape
-        sides = [side for side in variable.shape if side != 1]
+        sides = variable.sides
         if len(sides) == 3 and self._count in (sides[0], sides[-1]):
             rows, columns = sides[:2] if sides[-1] == self._count else sides[1:]
         else:
@@ -103,8 +104,8 @@ class BlockCamera(Instrument):
             blocks = f"the {dimensions(self._grid(shape))} blocks of a {dimensions(shape)} image"
         return f"{self._count} measurements for each of {blocks}"
 
-    def _shots(self, variable: Variable, path: Path, notes: list[str]) -> list[Shot]:
-        (found, end), *others = self._layouts(variable)
+    def _shots(self, variable: Variable, path: Path, found: Findings) -> list[Shot]:
+        (ways, end), *others = self._layouts(variable)
         if others:
             raise ValueError(
                 f"a block's measurements could lie along either end of {variable}: pass "
@@ -113,15 +114,16 @@ class BlockCamera(Instrument):
         shape = self._image_shape(variable)
         check_image_shape(shape)
         rows, columns = self._grid(shape)
-        y = single_precision(arrange(variable, found, color=self.options.color))
+        y = single_precision(arrange(variable, ways, Findings(), color=self.options.color))
         if np.iscomplexobj(y):
             raise ValueError("the measurements are complex and the matrix is real")
         y = np.moveaxis(y, 2, -1) if end == "first" else y
-        if len(found[0].extent) < 3:
+        if len(ways[0].extent) < 3:
+            found.choices["block_order"] = self.options.block_order or "row"
             if self.options.block_order == "column":
                 y = y.reshape(*y.shape[:2], columns, rows, -1).swapaxes(2, 3)
             elif not self.options.block_order:
-                notes.append(
+                found.notes.append(
                     f"{rows}x{columns} blocks were taken row by row; if they were saved column by "
                     "column, pass --block-order column"
                 )

@@ -6,11 +6,12 @@ from dataclasses import replace
 
 import numpy as np
 
+from torch_turboamp.io.checks import NoMeasurements
 from torch_turboamp.io.variables import Variable
 
 _PART = re.compile(r"(.*?)[_./ ]?(re|real|im|imag|imaginary)|(re|real|im|imag)[_ ](.+)", re.I)
 _AUXILIARY = re.compile(r"dark|backg|bg|ref|noise|calib|blank|orig|truth|^gt$", re.I)
-_MOST_LISTED = 20
+_MOST_LISTED, _MOST_NOTES = 20, 8
 
 
 def choose(
@@ -26,25 +27,25 @@ def choose(
 
     Among several, the only one whose name has the pattern ``prefer`` is taken, with a note.
     """
+    nothing_fits = ValueError if any(v.cut_short for v in variables) else NoMeasurements
     if name is None:
         considered = [variable for variable in variables if not variable.by_name_only]
     else:
         considered = [variable for variable in variables if variable.name == name.lstrip("/")]
         considered = [variable for variable in variables if variable.name == name] or considered
         if not considered:
-            raise ValueError(f"{flag} {name}: no such array; the file holds {listed(variables)}")
+            raise nothing_fits(f"{flag} {name}: no such array; the file holds {listed(variables)}")
     candidates = [variable for variable in considered if fits(variable)]
     if not candidates:
-        notes = dict.fromkeys(note for variable in variables for note in variable.notes)
-        raise ValueError("; ".join([f"expected {wanted}, but found {listed(considered)}", *notes]))
+        found = f"expected {wanted}, but found {listed(considered)}"
+        raise nothing_fits("; ".join([found, *_notes(variables)]))
     if len(candidates) == 1:
         return candidates[0]
     named = [c for c in candidates if prefer and re.search(prefer, c.name, re.I)]
     first = named or [candidate for candidate in candidates if not candidate.nested]
     if len(first) != 1 or _AUXILIARY.search(first[0].name):
-        notes = dict.fromkeys(note for variable in candidates for note in variable.notes)
         ask = f"several arrays fit: {listed(candidates)}. Choose one with {flag} NAME"
-        raise ValueError("; ".join([ask, *notes]))
+        raise ValueError("; ".join([ask, *_notes(candidates)]))
     others = listed([candidate for candidate in candidates if candidate is not first[0]])
     return noted(first[0], f"{first[0]} was taken, not {others}; {flag} NAME chooses")
 
@@ -71,6 +72,10 @@ def join_complex(variables: list[Variable]) -> list[Variable]:
 def listed(variables: Sequence[object]) -> str:
     more = f" and {len(variables) - _MOST_LISTED} more" if len(variables) > _MOST_LISTED else ""
     return (", ".join(map(str, variables[:_MOST_LISTED])) or "no array of numbers") + more
+
+
+def _notes(variables: Sequence[Variable]) -> list[str]:
+    return list(dict.fromkeys(note for v in variables for note in v.notes))[:_MOST_NOTES]
 
 
 def _joined(name: str, real: Variable, imaginary: Variable) -> Variable:

@@ -1,6 +1,7 @@
 """A table's edges: rows and columns that only number the others, and series that run across."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -32,7 +33,8 @@ def as_grid(variable: Variable) -> Variable:
         table = table._replace(columns=columns[1:])
         notes.append(f"{columns[0]} was taken for {Role.COUNTER.value}")
     notes += [f"{c} was taken for labels" for c in variable.table.columns if any(c.cells)][:3]
-    return Variable.of_table(variable.name, table._replace(notes=notes))
+    grid = Variable.of_table(variable.name, table._replace(notes=notes))
+    return replace(grid, cut_short=variable.cut_short)
 
 
 def _numbers_rows(column: Column) -> bool:

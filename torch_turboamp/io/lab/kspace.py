@@ -10,10 +10,16 @@ import numpy as np
 
 from torch_turboamp import catalogue
 from torch_turboamp._limits import check_image_shape, dimensions
-from torch_turboamp.io.lab.grids import as_grid
-from torch_turboamp.io.lab.instrument import Instrument, LabOperator, Shot, digest_of_array
-from torch_turboamp.io.lab.options import Options
-from torch_turboamp.io.lab.sampled import open_mask
+from torch_turboamp.io.formats.cfl import placements
+from torch_turboamp.io.lab.instrument import (
+    Findings,
+    Instrument,
+    LabOperator,
+    Shot,
+    digest_of_array,
+)
+from torch_turboamp.io.lab.masks import is_lines, open_mask, spread_lines
+from torch_turboamp.io.lab.options import KspaceOptions
 from torch_turboamp.io.lab.spectra import check_mask, find_dc
 from torch_turboamp.io.variables import Variable, single_precision
 
@@ -23,21 +29,20 @@ if TYPE_CHECKING:
 _AXES = {"s": "slices", "c": "coils", "z": "depth", "y": "rows", "x": "columns", "p": "re/im"}
 _SHORTEST_SIDE = 8
 _PEAKED = 20  # the energy near zero frequency over that far from it; coils and slices differ less
+_LEVEL = 3  # the most energy in a readout over the median, if each passes through zero frequency
 
 
 class Scanner(Instrument):
+    options: KspaceOptions
     causes = (
         "that --axes names the slices and coils rightly, that the data are zero wherever nothing "
-        "was sampled, and that the sampling is Cartesian"
+        "was sampled, and that the sampling is Cartesian (if not, pass --trajectory)"
     )
     _usual_name = r"^(k_?space|ksp|k|kdata)$"
 
-    def __init__(self, options: Options) -> None:
+    def __init__(self, options: KspaceOptions) -> None:
         super().__init__(options)
         self.sensing = open_mask(options) if options.mask else None
-
-    def _convert(self, variables: list[Variable]) -> list[Variable]:
-        return [as_grid(variable) for variable in variables]
 
     def _fits(self, variable: Variable) -> bool:
         if sum(side >= _SHORTEST_SIDE for side in variable.shape) < 2:
@@ -47,28 +52,34 @@ class Scanner(Instrument):
     def _wanted(self) -> str:
         return "a zero-filled k-space array, such as (H, W), (coils, H, W) or (slices, coils, H, W)"
 
-    def _shots(self, variable: Variable, path: Path, notes: list[str]) -> list[Shot]:
-        options = self.options
-        k, axes = _labelled(variable, options.axes)
+    def _shots(self, variable: Variable, path: Path, found: Findings) -> list[Shot]:
+        options, notes = self.options, found.notes
+        k, axes = _labelled(variable, options.axes, found)
         if not options.axes and k.ndim > 2:
             meaning = ", ".join(f"{n} {_AXES[axis]}" for n, axis in zip(k.shape, axes, strict=True))
             notes.append(f"{variable} was taken as {meaning} (--axes {axes})")
             other = axes.translate(str.maketrans("sc", "cs"))
             notes.append(f"if that mistakes slices for coils or the reverse, pass --axes {other}")
-        k = _as_slices(k, axes, options.origin or "center")
+        sides = k.shape
+        k, axes = _as_slices(k, axes, options.origin or "center")
         check_image_shape(k.shape[2:])
+        # Where the rows, the columns and the slices are among BART's axes.
+        stored = variable.bart_axes if len(variable.bart_axes) == len(axes) else ()
+        plane = tuple(stored[axes.index(letter)] for letter in "yx") if stored else ()
+        if options.allows_gaps:
+            k = np.where(np.isnan(k).any(1, keepdims=True), 0, k)
+        if not options.cartesian and _passes_through_centre(k):
+            raise ValueError(
+                "every readout has the same peak, as spokes and spirals do, so it is not Cartesian "
+                "k-space: pass --trajectory FILE, or --cartesian if it is"
+            )
         if self.sensing:
-            if self.sensing.array.shape != k.shape[2:]:
-                raise ValueError(
-                    f"the mask is {dimensions(self.sensing.array.shape)} and the k-space "
-                    f"{dimensions(k.shape[2:])}: give the mask that was used, or leave out --mask"
-                )
-            notes += check_mask(k, self.sensing.array, fourier=True)
-            k = np.where(self.sensing.array, k, 0)
+            mask = self._mask(k, plane, found)
+            notes += check_mask(k, mask, fourier=True)
+            k = np.where(mask, k, 0)
         if k.shape[1] > 1 and options.real:
             raise ValueError("--real is for one coil: several coils give a complex image")
-        energy = sum(np.nansum(np.abs(plane).astype(float) ** 2, axis=0) for plane in k)
-        dc = options.dc or find_dc(np.asarray(energy), default="center")
+        dc = options.dc or find_dc(_energy(k), default="center")
         if dc == "corner":
             k = np.fft.fftshift(k, (-2, -1))
             if not options.origin:
@@ -78,7 +89,29 @@ class Scanner(Instrument):
                 )
         if (options.origin or dc) == "corner":
             k = _with_origin_at_centre(k)
-        return [self._shot(coils) for coils in k]
+        found.choices |= {"dc": dc, "origin": options.origin or dc}
+        shots = [self._shot(coils) for coils in k]
+        if not plane or plane[0] > plane[1]:
+            return shots
+        counted = {stored[axis]: sides[axis] for axis, letter in enumerate(axes) if letter == "s"}
+        places = placements(plane, k.shape[2:], counted)
+        return [shot._replace(placement=place) for shot, place in zip(shots, places, strict=True)]
+
+    def _mask(self, k: np.ndarray, plane: tuple[int, ...], found: Findings) -> np.ndarray:
+        assert self.sensing is not None
+        mask: np.ndarray = self.sensing.array
+        if is_lines(mask):
+            by_axis: dict[tuple[int, ...], str] = dict(
+                zip(((axis,) for axis in plane), ("rows", "columns"), strict=False)
+            )
+            stated = self.options.mask_lines or by_axis.get(self.sensing.bart_axes)
+            return spread_lines(mask, k.shape[2:], stated, found, (k != 0).any((0, 1)))
+        if mask.shape != k.shape[2:]:
+            raise ValueError(
+                f"the mask is {dimensions(mask.shape)} and the k-space "
+                f"{dimensions(k.shape[2:])}: give the mask that was used, or leave out --mask"
+            )
+        return mask
 
     def _shot(self, k: np.ndarray) -> Shot:
         mask = (k != 0).any(0)
@@ -103,7 +136,7 @@ class Scanner(Instrument):
             raise ValueError(f"{error} (if the {len(k)} planes are slices, pass --axes)") from None
 
 
-def _labelled(variable: Variable, given: str | None) -> tuple[np.ndarray, str]:
+def _labelled(variable: Variable, given: str | None, found: Findings) -> tuple[np.ndarray, str]:
     """The complex array, and a letter for each of its axes."""
     k = variable.load()
     if not given or len(given) != k.ndim:
@@ -115,6 +148,7 @@ def _labelled(variable: Variable, given: str | None) -> tuple[np.ndarray, str]:
         k = k.reshape([k.shape[axis] for axis in kept])
     else:
         known = None
+    pair = None
     if not np.iscomplexobj(k):
         if 2 not in k.shape:
             raise ValueError(
@@ -129,6 +163,7 @@ def _labelled(variable: Variable, given: str | None) -> tuple[np.ndarray, str]:
     axes = given or known or _guess_axes(k)
     if len(axes) != k.ndim or "p" in axes:
         raise ValueError(f"--axes {axes} does not fit {variable}: give a letter for each axis")
+    found.choices["axes"] = axes if pair is None else f"{axes[:pair]}p{axes[pair:]}"
     return k, axes
 
 
@@ -150,6 +185,10 @@ def _guess_axes(k: np.ndarray) -> str:
             min(k.shape[axis] for axis in pair),
         ),
     )
+    readout = int(np.argmax(peaks))
+    spokes = max(set(range(k.ndim)) - {readout}, key=lambda axis: k.shape[axis])
+    if sum(peak > _PEAKED for peak in peaks) == 1 and 0 < peaks[spokes] < _LEVEL:
+        y, x = sorted((readout, spokes))  # so that it is seen not to be Cartesian
     others = [axis for axis in range(k.ndim) if axis not in (y, x)]
     others.sort(key=lambda axis: (abs(2 * axis - y - x), -axis))
     # The coils of one slice are sampled at the same places.
@@ -176,8 +215,20 @@ def _peak(energy: np.ndarray, axis: int) -> float:
     return float(profile.max() / np.median(profile))
 
 
-def _as_slices(k: np.ndarray, axes: str, origin: str) -> np.ndarray:
-    """(slices, coils, H, W). A 3-D scan is cut into slices along a direction that is complete."""
+def _energy(k: np.ndarray) -> np.ndarray:
+    return np.asarray(sum(np.nansum(np.abs(coils).astype(float) ** 2, axis=0) for coils in k))
+
+
+def _passes_through_centre(k: np.ndarray) -> bool:
+    """Whether the energy of (slices, coils, H, W) has a peak along one axis and none across it."""
+    energy = _energy(k)
+    peaks = [_peak(energy, axis) for axis in (0, 1)]
+    readouts = min(np.count_nonzero(energy.any(axis)) for axis in (0, 1))
+    return bool(readouts >= _SHORTEST_SIDE and max(peaks) > _PEAKED and min(peaks) < _LEVEL)
+
+
+def _as_slices(k: np.ndarray, axes: str, origin: str) -> tuple[np.ndarray, str]:
+    """(slices, coils, H, W), and what each axis became. A 3-D scan is cut along a complete one."""
     if "z" in axes:
         filled = k != 0
         whole = [a for a in "zyx" if _same_along(filled, i := axes.index(a)) and _full(filled, i)]
@@ -190,7 +241,7 @@ def _as_slices(k: np.ndarray, axes: str, origin: str) -> np.ndarray:
         axes = axes.translate(str.maketrans(whole[0] + plane, "syx"))
     order = [axis for letter in "scyx" for axis, own in enumerate(axes) if own == letter]
     k = k.transpose(order)
-    return k.reshape(math.prod(k.shape[: axes.count("s")]), -1, *k.shape[-2:])
+    return k.reshape(math.prod(k.shape[: axes.count("s")]), -1, *k.shape[-2:]), axes
 
 
 def _full(filled: np.ndarray, axis: int) -> bool:

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -10,8 +10,9 @@ from torch_turboamp.io.formats.stacks import INVERSE
 from torch_turboamp.io.formats.table.titles import words
 from torch_turboamp.io.lab.choice import listed, noted
 from torch_turboamp.io.lab.grids import has_number_header, numeric, transposed, without_first_row
-from torch_turboamp.io.lab.options import Options
-from torch_turboamp.io.lab.order import find_order, named_column
+from torch_turboamp.io.lab.instrument import Findings
+from torch_turboamp.io.lab.options import ListOptions, Repeats
+from torch_turboamp.io.lab.order import find_order, name_of, named_column
 from torch_turboamp.io.lab.repeats import average_groups
 from torch_turboamp.io.lab.roles import (
     SHORTEST_REGULAR,
@@ -20,7 +21,7 @@ from torch_turboamp.io.lab.roles import (
     role_of,
 )
 from torch_turboamp.io.lab.signals import complex_parts, linear_values, take_signals
-from torch_turboamp.io.variables import Column, Table, Variable, check_cells
+from torch_turboamp.io.variables import OR_DROP, Column, Table, Variable, check_cells
 
 _MOST_LOG_COLUMNS = 16  # of an array that may be a log, such as MATLAB's [t, y]
 
@@ -36,11 +37,12 @@ class LogReader:
         smooth: the readings are pixels, so a single series may well be a ramp.
     """
 
-    options: Options
+    options: ListOptions
     patterns: int | None
     lengths: Sequence[int]
     names: Sequence[str] = ()
     smooth: bool = False
+    repeats: Repeats = field(default_factory=Repeats)
 
     def convert(self, variables: list[Variable]) -> list[Variable]:
         name = self.options.variable
@@ -56,22 +58,25 @@ class LogReader:
 
     def _table(self, variable: Variable, column: str | None) -> Variable:
         assert variable.table is not None
-        table, notes = variable.table, list(variable.notes)
-        series, lines, across = self._oriented(table, notes)
+        found = Findings(list(variable.notes))
+        series, lines, across = self._oriented(variable.table, found.notes)
         if column is not None:
             if named_column(series, column) is None:
                 return replace(variable, name=f"{variable.name} with {listed(series)}")
             variable = replace(variable, name=str(self.options.variable))
         try:
-            values = self._signals(series, lines, column, notes)
+            values = self._signals(series, lines, column, found)
         except ValueError as error:
             if self.lengths and len(lines) < min(self.lengths):
-                return replace(variable, shape=(len(lines),), notes=(*notes, str(error)))
+                return replace(variable, shape=(len(lines),), notes=(*found.notes, str(error)))
             return _failing(variable, self.lengths[0] if self.lengths else len(lines), error)
-        return Variable.of(variable.name, values if across else values.T, notes=tuple(notes))
+        if (signal := found.choices.pop("variable", None)) and column is None:
+            found.choices["variable"] = f"{variable.name}.{signal}"
+        found.choices["measurement_axis"] = "last" if across else "first"
+        return _converted(variable, values if across else values.T, found)
 
     def _array(self, variable: Variable, variables: list[Variable]) -> Variable:
-        sides = [side for side in variable.shape if side != 1]
+        sides = variable.sides
         named = variable.name == self.options.variable
         if (
             len(sides) not in (1, 2)
@@ -109,12 +114,10 @@ class LogReader:
             if key.load().size != max(sides):
                 raise ValueError(f"--sort-by {key}: it needs a number for each of {variable}")
             series.append(Column(0, (key.name,), [], key.load().ravel().astype(float)))
-        notes = list(variable.notes)
-        values = self._signals(series, [], "1" if len(sides) == 1 else None, notes)
-        return replace(
-            Variable.of(variable.name, values if across else values.T, notes=tuple(notes)),
-            nested=variable.nested,
-        )
+        found = Findings(list(variable.notes))
+        values = self._signals(series, [], "1" if len(sides) == 1 else None, found)
+        found.choices.pop("variable", None)  # only a table's columns can be named
+        return _converted(variable, values if across else values.T, found)
 
     def _fits(self, length: int) -> bool:
         return length in self.lengths if self.lengths else length >= SHORTEST_REGULAR
@@ -146,9 +149,10 @@ class LogReader:
         return roles
 
     def _signals(
-        self, series: list[Column], lines: Sequence[int], name: str | None, notes: list[str]
+        self, series: list[Column], lines: Sequence[int], name: str | None, found: Findings
     ) -> np.ndarray:
         """(signals, readings), in the order of the patterns."""
+        notes, options, repeats = found.notes, self.options, self.repeats
         roles = dict(zip((c.number for c in numeric(series)), self._roles(series), strict=True))
         if name is not None:
             taken = numeric([column for column in [named_column(series, name)] if column])
@@ -158,38 +162,43 @@ class LogReader:
             taken = series
         else:
             taken = take_signals(series, roles, self.options.sort_by, notes)
-        check_cells(taken)
-        values = np.array([linear_values(column, lines, notes) for column in taken])
+        check_cells(taken, OR_DROP)
+        values = np.array([linear_values(c, lines, notes, gaps=options.allows_gaps) for c in taken])
+        if len(taken) == 1 < len(series):
+            found.choices["variable"] = name_of(taken[0], series)
         titles = [words(column.title) for column in taken]
         if len(taken) == 2 and (parts := complex_parts(titles)):
             values = values[parts[:1]] + 1j * values[parts[1:]]
-        elif len(taken) == 2 and self.options.differential:
+        elif len(taken) == 2 and repeats.differential:
             values = values[::-1] if INVERSE.search(titles[0]) else values
-        elif len(taken) > 1 and not self.options.color and not self.options.samples_per_pattern:
+        elif len(taken) > 1 and not (options.color or options.stack or repeats.samples_per_pattern):
             which = listed(taken) if len(taken) <= 8 else f"{len(taken)} {taken[0].noun}s"
             notes.append(f"{which} were each taken for an image; --variable NAME takes one alone")
         used = {column.number for column in taken}
         rest = [
             c for c in series if c.number not in used and (c.values is not None or any(c.cells))
         ]
-        return self._ordered(values, rest, notes)
+        return self._ordered(values, rest, found)
 
-    def _ordered(self, values: np.ndarray, rest: list[Column], notes: list[str]) -> np.ndarray:
-        order = find_order(rest, self.options, self.patterns, self.names)
+    def _ordered(self, values: np.ndarray, rest: list[Column], found: Findings) -> np.ndarray:
+        notes, repeats = found.notes, self.repeats
+        order = find_order(rest, self.options.sort_by, repeats, self.patterns, self.names)
         if order is None:
             return values
+        if order.patterns:
+            found.choices["sort_by"] = name_of(order.patterns, rest)
         rows = np.argsort(order.keys, kind="stable")
         if (np.diff(rows) < 0).any():
             notes.append(f"the readings were sorted by {order.source}; --sort-by none keeps them")
         values, keys = values[:, rows], order.keys[rows]
         groups, count = len(np.unique(keys)), values.shape[1]
         if self.patterns is None:
-            complete = self.options.differential and 2 * groups == count
+            complete = repeats.differential and 2 * groups == count
         else:
             complete = self._fits(count)
-        if groups == count or self.options.samples_per_pattern or not order.of_patterns:
+        if groups == count or repeats.samples_per_pattern or not order.patterns:
             return values
-        if complete and self.options.differential:
+        if complete and repeats.differential:
             return values
         if complete:
             raise ValueError(
@@ -197,7 +206,14 @@ class LogReader:
                 "each pattern, or pass --sort-by none to ignore the column"
             )
         notes.append(f"readings with the same value in {order.source} were averaged")
-        return average_groups(values, keys, self.options.settle or 0)
+        return average_groups(values, keys, repeats.settle or 0)
+
+
+def _converted(variable: Variable, values: np.ndarray, found: Findings) -> Variable:
+    details = {"nested": variable.nested, "cut_short": variable.cut_short}
+    return Variable.of(
+        variable.name, values, notes=tuple(found.notes), choices=found.choices, **details
+    )
 
 
 def _failing(variable: Variable, length: int, error: ValueError) -> Variable:

@@ -3,6 +3,7 @@
 import math
 import re
 from collections.abc import Sequence
+from contextlib import suppress
 from itertools import takewhile
 from pathlib import PurePosixPath
 from typing import NamedTuple
@@ -13,7 +14,7 @@ from torch_turboamp.io.formats.stacks import INVERSE
 from torch_turboamp.io.formats.table.numerals import STAMP, kind_of
 from torch_turboamp.io.formats.table.titles import Meaning
 from torch_turboamp.io.lab.choice import listed
-from torch_turboamp.io.lab.options import Options
+from torch_turboamp.io.lab.options import Repeats
 from torch_turboamp.io.lab.roles import (
     SHORTEST_REGULAR,
     is_numbering,
@@ -22,7 +23,7 @@ from torch_turboamp.io.lab.roles import (
     title_meaning,
 )
 from torch_turboamp.io.listing import fold, natural_order
-from torch_turboamp.io.variables import Column
+from torch_turboamp.io.variables import Column, check_finite
 
 KEEP_ORDER = "none"
 _TIME = re.compile(r"(\d\d?):(\d\d):(\d\d(?:\.\d+)?)")
@@ -31,28 +32,32 @@ _TIME = re.compile(r"(\d\d?):(\d\d):(\d\d(?:\.\d+)?)")
 class Order(NamedTuple):
     keys: np.ndarray  # a number for each row; rows with the same one belong to one pattern
     source: str
-    of_patterns: bool  # the column says that it is, rather than only counting the rows
+    patterns: Column | None = None  # the column, if it numbers patterns and not only rows
 
 
 def find_order(
-    columns: list[Column], options: Options, patterns: int | None, names: Sequence[str]
+    columns: list[Column],
+    sort_by: str | None,
+    repeats: Repeats,
+    patterns: int | None,
+    names: Sequence[str],
 ) -> Order | None:
     """``columns`` are those that hold no signal. ``names`` are the patterns' files, if any."""
-    if options.sort_by == KEEP_ORDER:
+    if sort_by == KEEP_ORDER:
         return None
-    if options.sort_by:
-        column = named_column(columns, options.sort_by)
+    if sort_by:
+        column = named_column(columns, sort_by)
         if column is None:
-            raise ValueError(f"--sort-by {options.sort_by}: no such column among {listed(columns)}")
-        order: Order | None = Order(_keys(column, names), str(column), True)
+            raise ValueError(f"--sort-by {sort_by}: no such column among {listed(columns)}")
+        order: Order | None = Order(_keys(column, names), str(column), column)
     else:
         order = _declared(columns, patterns, names) or _counted(columns, patterns)
-    inverse = _polarity(columns) if options.differential else None
+    inverse = _polarity(columns) if repeats.differential else None
     if inverse is None:
         return order
-    if order is None or not order.of_patterns:
+    if order is None or not order.patterns:
         place = np.where(inverse, np.cumsum(inverse), np.cumsum(~inverse))
-        order = Order((place - 1) // (options.samples_per_pattern or 1), "its signs", False)
+        order = Order((place - 1) // (repeats.samples_per_pattern or 1), "its signs")
     return order._replace(keys=2 * order.keys + inverse)
 
 
@@ -63,6 +68,15 @@ def named_column(columns: list[Column], name: str) -> Column | None:
     if len(found) > 1:
         raise ValueError(f"{listed(found)} have the same title: give the number of one")
     return next(iter(found or [c for c in columns if str(c.number) == name]), None)
+
+
+def name_of(column: Column, columns: list[Column]) -> str | None:
+    """What `named_column` finds it by."""
+    for name in filter(None, (column.title, str(column.number))):
+        with suppress(ValueError):
+            if named_column(columns, name) is column:
+                return name
+    return None
 
 
 def _declared(columns: list[Column], patterns: int | None, names: Sequence[str]) -> Order | None:
@@ -84,7 +98,7 @@ def _declared(columns: list[Column], patterns: int | None, names: Sequence[str])
                 raise ValueError(_missing(column, distinct, counts))
         elif not (gapless or rising):
             raise ValueError(_ask([column]))
-        return Order(keys, str(column), True)
+        return Order(keys, str(column), column)
     return None
 
 
@@ -114,10 +128,10 @@ def _counted(columns: list[Column], patterns: int | None) -> Order | None:
         raise ValueError(_ask([column for column, _ in shuffled]))
     repeating = [pair for pair in numberings if len(np.unique(pair[1])) < len(pair[1])]
     for column, values in shuffled or repeating:
-        return Order(values, str(column), True)
+        return Order(values, str(column), column)
     for column, values in clocks:
         if _falls(values):
-            return Order(-np.arange(len(values)), f"{column}, which runs backwards", False)
+            return Order(-np.arange(len(values)), f"{column}, which runs backwards")
     if not clocks and not numberings and unnamed and all(_falls(v) for _, v in unnamed):
         raise ValueError(_ask([column for column, _ in unnamed]))
     return None
@@ -153,6 +167,7 @@ def _keys(column: Column, names: Sequence[str]) -> np.ndarray:
     if column.values is not None:
         if column.fault:
             raise ValueError(f"{column}, {column.fault}")
+        check_finite(column.values, f"the numbers in {column}")
         return column.values
     places = {_stem(name): index for index, name in enumerate(names)}
     if all(_stem(cell) in places for cell in column.cells):

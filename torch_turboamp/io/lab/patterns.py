@@ -2,19 +2,19 @@
 
 import hashlib
 import math
+from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import scipy.sparse
 
 from torch_turboamp import catalogue
-from torch_turboamp._limits import check_image_shape, dimensions
-from torch_turboamp.catalogue.spec import OperatorSpec
+from torch_turboamp._limits import MAX_VALUES
 from torch_turboamp.io.checks import reading
 from torch_turboamp.io.lab import repeats
 from torch_turboamp.io.lab.instrument import (
-    Instrument,
+    Findings,
     LabOperator,
     Layout,
     Shot,
@@ -23,34 +23,47 @@ from torch_turboamp.io.lab.instrument import (
     layouts,
 )
 from torch_turboamp.io.lab.logs import LogReader
-from torch_turboamp.io.lab.options import Options
-from torch_turboamp.io.lab.roles import SHORTEST_REGULAR
+from torch_turboamp.io.lab.options import MatrixOptions
 from torch_turboamp.io.lab.sensing import Sensing, read_patterns
+from torch_turboamp.io.lab.single_pixel import COMPLEX_READINGS, SinglePixel
 from torch_turboamp.io.variables import Variable, single_precision
 
 if TYPE_CHECKING:
     from torch_turboamp.operators import Operator
 
 _FEWEST_BLOCKS = 16
-_COMPLEX_READINGS = (
-    "the measurements are complex and the operator is real: "
-    "save their real and imaginary parts as two images, or choose one with --variable"
-)
+_VALUES_AT_ONCE = 2**22
 
 
-class GivenPatterns(Instrument):
+class _Shown(NamedTuple):
+    """The matrix that takes an image to its readings, once pairs have been subtracted."""
+
+    patterns: Any
+    operator: LabOperator
+    halves: bool | None = None  # how the file lays out its pairs, if the readings cannot show it
+
+    @property
+    def rows(self) -> int:
+        return int(self.patterns.shape[0])
+
+
+class GivenPatterns(SinglePixel):
     """``--matrix``."""
 
+    options: MatrixOptions
     sensing: Sensing
+    _dense_digest = ""
     causes = (
         "that --matrix holds the patterns that were shown, in that order, and that the first "
         "reading belongs to the first pattern; --order for MATLAB's pixel order; --offset or "
         "--differential for background light"
     )
 
-    def __init__(self, options: Options) -> None:
+    def __init__(self, options: MatrixOptions) -> None:
         super().__init__(options)
-        assert options.matrix is not None
+        changed = options.differential or options.pattern_values
+        if changed and options.sparse:
+            raise ValueError("--sparse does not go with --differential or --pattern-values")
         self.sensing = read_patterns(
             options.matrix,
             options.shape,
@@ -58,23 +71,59 @@ class GivenPatterns(Instrument):
             axis=options.pattern_axis,
             order=options.order,
             decimal=options.decimal,
-            keep_sparse=not (options.differential or options.pattern_values),
+            sparse=False if changed else options.sparse,
         )
         self._sparse = scipy.sparse.issparse(self.sensing.array)
         self._shape = options.shape or self.sensing.array.shape[1:]
+        self._complex = np.iscomplexobj(self.sensing.array)
         with reading(options.matrix):
-            self._patterns = _as_shown(self.sensing.array, options)
-        self._count = self._patterns.shape[0]
+            patterns = _with_values(self.sensing.array, options.pattern_values)
+        self._shown, self._split = self._as_shown(patterns)
+        self._count = self._shown.rows
         self._lengths = repeats.lengths_for(self._count, options)
-        self._complex = np.iscomplexobj(self._patterns)
-        self.noise_gain = repeats.noise_gain(options)
-        digest = _sparse_digest(self._patterns) if self._sparse else digest_of_array(self._patterns)
-        kind = "complex matrix" if self._complex and not options.real else "matrix"
-        self._operator = LabOperator(kind, self._shape, digest)
+        if self._split:
+            lengths = [*self._lengths, *repeats.lengths_for(self._split.rows, options)]
+            self._lengths = list(dict.fromkeys(lengths))
+
+    def _as_shown(self, patterns: Any) -> tuple[_Shown, _Shown | None]:
+        """The second is for a file that may list the two parts of each signed pattern."""
+
+        def shown(matrix: Any, halves: bool | None = None) -> _Shown:
+            digest = _sparse_digest(matrix) if self._sparse else digest_of_array(matrix)
+            kind = "complex matrix" if self._complex and not self.options.real else "matrix"
+            return _Shown(matrix, LabOperator(kind, self._shape, digest), halves)
+
+        if not self.options.differential:
+            return shown(patterns), None
+        split, dark = None, np.abs(patterns).max() / 200
+        for halves in (False, True) if len(patterns) % 2 == 0 else ():
+            positive, inverse = (
+                patterns[p] for p in repeats.split_pairs(len(patterns), halves=halves)
+            )
+            sums = positive + inverse
+            if np.allclose(sums, sums.flat[0], atol=dark):
+                return shown(positive - inverse), None  # the file holds the inverses too
+            if not split and (np.minimum(np.abs(positive), np.abs(inverse)) <= dark).all():
+                split = shown(positive - inverse, halves)
+        signed = self._complex or patterns.min() < 0
+        return shown(patterns if signed else 2 * patterns - patterns.max()), split
+
+    def former_operator(self) -> LabOperator | None:
+        """Journals know a matrix within the limits by the digest of its dense form."""
+        matrix = self._shown.patterns
+        if not self._sparse or math.prod(matrix.shape) > MAX_VALUES:
+            return None
+        if not self._dense_digest:
+            digest, rows = hashlib.sha256(), 1 + _VALUES_AT_ONCE // matrix.shape[1]
+            for start in range(0, matrix.shape[0], rows):
+                digest.update(matrix[start : start + rows].toarray().data)
+            self._dense_digest = digest.hexdigest()
+        return LabOperator("matrix", self._shape, self._dense_digest)
 
     def _convert(self, variables: list[Variable]) -> list[Variable]:
         names = [path.name for path in self.sensing.files]
-        return LogReader(self.options, self._count, self._lengths, names).convert(variables)
+        reader = LogReader(self.options, self._count, self._lengths, names, repeats=self.options)
+        return reader.convert(variables)
 
     def _layouts(self, variable: Variable) -> list[Layout]:
         axis = self.options.measurement_axis
@@ -103,27 +152,56 @@ class GivenPatterns(Instrument):
         pairs = "--differential if each is followed by its inverse, or " * (times == 2)
         return [f"that is {times} for each pattern: pass {pairs}--samples-per-pattern {times}"]
 
-    def _shots(self, variable: Variable, path: Path, notes: list[str]) -> list[Shot]:
+    def _shots(self, variable: Variable, path: Path, found: Findings) -> list[Shot]:
         if self._is_sinogram(variable):
             by_column = self.options.order == "column"
-            notes.append(f"{variable} was read {'column by column' if by_column else 'row by row'}")
+            way = "column by column" if by_column else "row by row"
+            found.notes.append(f"{variable} was read {way}")
             variable = Variable.of(variable.name, variable.load().ravel("F" if by_column else "C"))
-        y = arrange(variable, self._layouts(variable), color=self.options.color)
-        y = single_precision(repeats.combine(_signed(y), self._count, self.options, notes))
-        if self._complex:
-            y = np.concatenate([y.real, y.imag], -1) if self.options.real else y + 0j
-        elif np.iscomplexobj(y):
-            raise ValueError(_COMPLEX_READINGS)
+        readings = _signed(
+            arrange(variable, self._layouts(variable), found, color=self.options.color)
+        )
+        shown = self._shown
+        if self._split and not self._has_inverses(readings):
+            shown = self._split
+            found.notes.append(
+                "the patterns were taken for the two parts of half as many signed ones"
+            )
+        combine = partial(self._combine, shown)
+        y = combine(readings, self.options.delay or 0, found)
         side = self._shape[0]
-        if len(y) >= _FEWEST_BLOCKS and self._shape == (side, side):
-            notes.append(
+        if len(y) >= _FEWEST_BLOCKS and self._shape == (side, side) and not self.options.stack:
+            found.notes.append(
                 f"it holds {len(y)} images; if they are the blocks of one, pass --block-size "
                 f"{side} and that image's --shape"
             )
-        return [Shot(image, self._operator, self._build) for image in y]
+        return self._delayed_shots(
+            readings, y, combine, shown.operator, partial(self._build, shown)
+        )
 
-    def _build(self) -> "Operator":
-        patterns = self._patterns
+    def _has_inverses(self, readings: np.ndarray) -> bool:
+        """Whether there are readings for an inverse of every pattern in the file."""
+        samples = self.options.samples_per_pattern or 1
+        needed = 2 * self._count * samples
+        if readings.shape[-1] == needed:
+            return True
+        if len(readings) * readings.shape[-1] != needed:
+            return False
+        return samples > 1 or repeats.are_opposed(*readings)
+
+    def _combine(self, shown: _Shown, y: np.ndarray, delay: int, found: Findings) -> np.ndarray:
+        y = repeats.combine(
+            y, shown.rows, self.options, found.notes, delay=delay, halves=shown.halves
+        )
+        y = single_precision(y)
+        if self._complex:
+            return np.concatenate([y.real, y.imag], -1) if self.options.real else y + 0j
+        if np.iscomplexobj(y):
+            raise ValueError(COMPLEX_READINGS)
+        return y
+
+    def _build(self, shown: _Shown) -> "Operator":
+        patterns = shown.patterns
         if self._sparse:
             return catalogue.from_array("sparse", patterns, self._shape)
         if self._complex and self.options.real:
@@ -131,125 +209,13 @@ class GivenPatterns(Instrument):
         return catalogue.from_array("dense", patterns.reshape(len(patterns), -1), self._shape)
 
 
-class NamedPatterns(Instrument):
-    """``--operator``: as many of the catalogue's patterns as there are readings."""
-
-    causes = (
-        "that --ordering, --seed and --shape are those of the patterns that were shown, and that "
-        "the first reading belongs to the first pattern; --differential if each pattern is "
-        "followed by its inverse; --offset for background light"
-    )
-
-    def __init__(self, options: Options) -> None:
-        super().__init__(options)
-        assert options.shape and options.operator
-        check_image_shape(options.shape)
-        self._shape, self._name = options.shape, options.operator
-        self._most = math.prod(self._shape)
-        self.noise_gain = repeats.noise_gain(options)
-        if self._name == "hadamard":
-            self._most = math.prod(1 << (side - 1).bit_length() for side in self._shape)
-            self.noise_gain /= self._most  # the operator is orthonormal, and the patterns are +-1
-
-    def _convert(self, variables: list[Variable]) -> list[Variable]:
-        return LogReader(self.options, None, ()).convert(variables)
-
-    def _layouts(self, variable: Variable) -> list[Layout]:
-        """With no axis given, the readings lie along the longer end."""
-        sides = [side for side in variable.shape if side != 1] or [1]
-        axis = self.options.measurement_axis
-        length = {"first": sides[0], "last": sides[-1], None: max(sides[0], sides[-1])}[axis]
-        return layouts(variable.shape, [(length,)], axis) if length >= SHORTEST_REGULAR else []
-
-    def _fits(self, variable: Variable) -> bool:
-        return bool(self._layouts(variable))
-
-    def _wanted(self) -> str:
-        return f"a row or column of {SHORTEST_REGULAR} or more readings"
-
-    def _shots(self, variable: Variable, path: Path, notes: list[str]) -> list[Shot]:
-        options = self.options
-        y = arrange(variable, self._layouts(variable), color=options.color)
-        if np.iscomplexobj(y):
-            raise ValueError(_COMPLEX_READINGS)
-        y = repeats.combine(y.astype(float), None, options, notes)
-        count = y.shape[-1]
-        if not (options.differential or options.pattern_values) and repeats.look_like_pairs(y):
-            raise ValueError(
-                "the readings come in pairs of a constant sum, as those of a pattern and its "
-                "inverse do: pass --differential, or --pattern-values if they are no such pairs"
-            )
-        if count > self._most:
-            raise ValueError(
-                f"{count} readings are more than the {self._most} patterns of a "
-                f"{dimensions(self._shape)} image: check --shape, --differential and "
-                "--samples-per-pattern"
-            )
-        notes.append(f"{count} patterns were counted, {count / self._most:.1%} of the full set")
-        if self._name == "hadamard":
-            y = self._as_signs(y, notes) / math.sqrt(self._most)
-        settings = self._name, count, options.ordering, options.seed or 0, options.order
-        operator = LabOperator(" ".join(map(str, settings)), self._shape, "")
-        return [Shot(image, operator, lambda: self._build(count)) for image in single_precision(y)]
-
-    def _as_signs(self, y: np.ndarray, notes: list[str]) -> np.ndarray:
-        """The readings that patterns of -1 and 1 would give. The first pattern is all ones.
-
-        Patterns of 0 and 1 pass half the light, so their readings lie around half of the first.
-        """
-        first, usual = y[..., 0], np.median(y[..., 1:], axis=-1)
-        values = self.options.pattern_values
-        if self.options.differential:
-            return y
-        if values is None:
-            values = "binary" if np.nansum(usual * first) > np.nansum(first**2) / 4 else "signs"
-            shown = "0 and 1" if values == "binary" else "-1 and 1"
-            notes.append(f"the patterns were taken to be {shown}; --pattern-values says which")
-        return np.asarray(2 * y - y[..., :1]) if values == "binary" else y
-
-    def _build(self, count: int) -> "Operator":
-        options, name = self.options, self._name
-        if name == "hadamard":
-            ordering = _hadamard_rows(str(options.ordering), self._most, self._shape, options.order)
-            draw = catalogue.resolve(catalogue.CATALOGUE[name].simulated)
-            return draw(self._shape, count, seed=options.seed or 0, ordering=ordering)
-        name = "signs" if name == "binary" and options.differential else name
-        return OperatorSpec(name, self._shape, count / self._most, options.seed or 0).build()
-
-
-def _hadamard_rows(ordering: str, size: int, shape: tuple[int, int], order: str | None) -> Any:
-    """The two orderings of the matrix's rows as row numbers, and any other by its name."""
-    if ordering in catalogue.ORDERINGS:
-        return ordering
-    rows = np.arange(size)
-    if ordering == "walsh":  # a row with k sign changes is the Gray code of k, read backwards
-        bits = size.bit_length() - 1
-        gray = rows ^ (rows >> 1)
-        rows = np.sum([(gray >> bit & 1) << (bits - 1 - bit) for bit in range(bits)], axis=0)
-    if order == "column":
-        height = 1 << (shape[0] - 1).bit_length()
-        rows = rows % height * (size // height) + rows // height
-    return rows
-
-
-def _as_shown(patterns: Any, options: Options) -> Any:
-    """The matrix that takes an image to its readings, once pairs have been subtracted."""
-    if not (options.pattern_values or options.differential):
+def _with_values(patterns: Any, values: str | None) -> Any:
+    if not values:
         return patterns
-    if options.pattern_values:
-        high = patterns == patterns.max()
-        if not (high | (patterns == patterns.min())).all():
-            raise ValueError("--pattern-values needs patterns of two values: leave it out")
-        patterns = single_precision(high if options.pattern_values == "binary" else 2 * high - 1)
-    if not options.differential:
-        return patterns
-    for halves in (False, True) if len(patterns) % 2 == 0 else ():
-        positive, inverse = (patterns[p] for p in repeats.split_pairs(len(patterns), halves=halves))
-        sums = positive + inverse
-        if np.allclose(sums, sums.flat[0], atol=np.abs(patterns).max() / 200):
-            return positive - inverse  # the file holds the inverses too
-    signed = np.iscomplexobj(patterns) or patterns.min() < 0
-    return patterns if signed else 2 * patterns - patterns.max()
+    high = patterns == patterns.max()
+    if not (high | (patterns == patterns.min())).all():
+        raise ValueError("--pattern-values needs patterns of two values: leave it out")
+    return single_precision(high if values == "binary" else 2 * high - 1)
 
 
 def _signed(y: np.ndarray) -> np.ndarray:

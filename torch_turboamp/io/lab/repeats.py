@@ -2,38 +2,51 @@
 
 import numpy as np
 
-from torch_turboamp.io.lab.options import Options
+from torch_turboamp.io.lab.options import Repeats
 
 _OPPOSED = -0.5  # the correlation below which readings are those of a pattern and its inverse
 _STEADIER = 0.3  # the spread of their sums over that of their differences; unrelated ones give 1
 _FEWEST_JUDGED = 32  # patterns; the statistics of fewer say little
 
 
-def lengths_for(patterns: int, options: Options) -> list[int]:
+def lengths_for(patterns: int, options: Repeats) -> list[int]:
     """Of a signal: all readings in one series, or in a column for each repeat."""
     shown = patterns * (2 if options.differential else 1)
     return list(dict.fromkeys([shown * (options.samples_per_pattern or 1), shown, patterns]))
 
 
-def noise_gain(options: Options) -> float:
+def noise_gain(options: Repeats) -> float:
     """The variance of a combined reading, over that of one sample."""
     averaged = (options.samples_per_pattern or 1) - (options.settle or 0)
     return (2 if options.differential else 1) / max(1, averaged)
 
 
-def combine(y: np.ndarray, patterns: int | None, options: Options, notes: list[str]) -> np.ndarray:
-    """(images, C, readings) as (images, C, patterns)."""
+def combine(
+    y: np.ndarray,
+    patterns: int | None,
+    options: Repeats,
+    notes: list[str],
+    *,
+    delay: int = 0,
+    halves: bool | None = None,
+) -> np.ndarray:
+    """(images, C, readings) as (images, C, patterns).
+
+    ``halves`` says whether all inverses follow all patterns; by default the readings show it.
+    """
     samples, pair = options.samples_per_pattern or 1, 2 if options.differential else 1
     if samples * pair == 1:
-        return y
+        return _advanced(y, delay)
     if patterns is None:
         side_by_side = len(y) == samples > 1 and _correlation(y[0], y[1]) > -_OPPOSED
-        side_by_side |= len(y) == pair == 2 and _correlation(y[0], y[1]) < _OPPOSED
+        side_by_side |= len(y) == pair == 2 and are_opposed(y[0], y[1])
     else:
         side_by_side = y.shape[-1] != patterns * pair * samples
     if side_by_side:
+        if halves and y.shape[-1] == patterns:  # a pattern's readings now follow each other
+            halves = False
         y = y.transpose(1, 2, 0).reshape(1, y.shape[1], -1)
-    count = y.shape[-1]
+    y, count = _advanced(y, delay), y.shape[-1]
     if count % (samples * pair) or patterns not in (None, count // (samples * pair)):
         raise ValueError(
             f"{count} readings do not make {samples * pair} for each "
@@ -42,7 +55,28 @@ def combine(y: np.ndarray, patterns: int | None, options: Options, notes: list[s
         )
     if samples > 1:
         y = average_groups(y, np.arange(count) // samples, options.settle or 0)
-    return _difference(y, notes) if options.differential else y
+    if not options.differential:
+        return y
+    positive, inverse = split_pairs(
+        y.shape[-1], halves=_in_halves(y, notes) if halves is None else halves
+    )
+    return np.asarray(y[..., positive] - y[..., inverse])
+
+
+def _advanced(y: np.ndarray, delay: int) -> np.ndarray:
+    """Each pattern gets the reading that came ``delay`` later, or NaN if there is none."""
+    if not delay:
+        return y
+    if abs(delay) >= y.shape[-1]:
+        raise ValueError(f"--delay {delay} leaves none of the {y.shape[-1]} readings: lower it")
+    y = np.roll(y, -delay, -1)
+    y[..., slice(-delay, None) if delay > 0 else slice(-delay)] = np.nan
+    return y
+
+
+def are_opposed(first: np.ndarray, second: np.ndarray) -> bool:
+    """Whether two series look like those of patterns and of their inverses."""
+    return _correlation(first, second) < _OPPOSED
 
 
 def average_groups(values: np.ndarray, keys: np.ndarray, settle: int) -> np.ndarray:
@@ -68,7 +102,7 @@ def look_like_pairs(y: np.ndarray) -> bool:
     half = y.shape[-1] // 2
     first, second = y[..., 0 : 2 * half : 2], y[..., 1::2]
     sums, differences = (
-        np.median(np.abs(values - np.median(values, axis=-1, keepdims=True)))
+        np.nanmedian(np.abs(values - np.nanmedian(values, axis=-1, keepdims=True)))
         for values in (first + second, first - second)
     )
     return bool(half >= 2 * _FEWEST_JUDGED and sums < _STEADIER * differences)
@@ -81,7 +115,7 @@ def split_pairs(count: int, *, halves: bool) -> tuple[slice, slice]:
     return slice(0, None, 2), slice(1, None, 2)
 
 
-def _difference(y: np.ndarray, notes: list[str]) -> np.ndarray:
+def _in_halves(y: np.ndarray, notes: list[str]) -> bool:
     """A pattern's reading and its inverse's have a constant sum, which shows how they are laid."""
     pairs = [[y[..., part] for part in split_pairs(y.shape[-1], halves=h)] for h in (False, True)]
     adjacent, apart = (_correlation(*pair) for pair in pairs)
@@ -94,8 +128,7 @@ def _difference(y: np.ndarray, notes: list[str]) -> np.ndarray:
             "the readings do not look like pairs of a pattern and its inverse, whose sum is "
             "constant: check that the first reading belongs to the first pattern"
         )
-    positive, inverse = pairs[halves]
-    return np.asarray(positive - inverse)
+    return halves
 
 
 def _correlation(first: np.ndarray, second: np.ndarray) -> float:

@@ -11,6 +11,7 @@ from torch_turboamp import catalogue
 from torch_turboamp._limits import dimensions
 from torch_turboamp.io.lab.grids import as_grid
 from torch_turboamp.io.lab.instrument import (
+    Findings,
     Instrument,
     LabOperator,
     Layout,
@@ -18,10 +19,12 @@ from torch_turboamp.io.lab.instrument import (
     arrange,
     digest_of_array,
     layouts,
+    placed,
 )
 from torch_turboamp.io.lab.logs import LogReader
-from torch_turboamp.io.lab.options import Options
-from torch_turboamp.io.lab.sensing import Sensing, order_notes, read_mask
+from torch_turboamp.io.lab.masks import is_lines, open_mask, spread_lines
+from torch_turboamp.io.lab.options import MaskOptions
+from torch_turboamp.io.lab.sensing import Sensing, order_notes
 from torch_turboamp.io.lab.spectra import check_mask, find_dc, looks_like_spectrum
 from torch_turboamp.io.variables import Variable, single_precision
 
@@ -30,16 +33,26 @@ if TYPE_CHECKING:
 
 
 class Sampled(Instrument):
+    options: MaskOptions
     sensing: Sensing
     causes = (
         "that --mask is the one that was used; --order for MATLAB's x(mask); "
         "--domain, --dc and --real"
     )
 
-    def __init__(self, options: Options) -> None:
+    def __init__(self, options: MaskOptions) -> None:
         super().__init__(options)
         self.sensing = open_mask(options)
         self._mask = self.sensing.array
+        if is_lines(self._mask):
+            if not options.shape:
+                raise ValueError(
+                    f"{options.mask}: it marks whole lines, so the image's size is unknown: "
+                    "pass --shape HxW, or --kspace for a scanner's data"
+                )
+            found = Findings(self.sensing.notes, dict(self.sensing.choices))
+            self._mask = spread_lines(self._mask, options.shape, options.mask_lines, found)
+            self.sensing = self.sensing._replace(choices=found.choices)
         self._count = int(self._mask.sum())
 
     def _convert(self, variables: list[Variable]) -> list[Variable]:
@@ -73,14 +86,15 @@ class Sampled(Instrument):
             if any(layouts(variable.shape, [extent], None) for variable in variables)
         ]
 
-    def _shots(self, variable: Variable, path: Path, notes: list[str]) -> list[Shot]:
-        options, mask = self.options, self._mask
+    def _shots(self, variable: Variable, path: Path, found: Findings) -> list[Shot]:
+        options, mask, notes = self.options, self._mask, found.notes
         variable = self._with_pair_joined(variable, notes)
-        found = self._layouts(variable.shape)
-        if not found:
+        ways = self._layouts(variable.shape)
+        if not ways:
             raise ValueError(f"expected {self._wanted()}, but found {variable}")
-        y = arrange(variable, found, color=options.color)
+        y = arrange(variable, ways, found, color=options.color)
         kind = options.domain or ("fourier" if np.iscomplexobj(y) else "pixel")
+        found.choices["domain"] = kind
         if kind == "pixel" and np.iscomplexobj(y):
             raise ValueError(
                 "the measurements are complex and the operator is real: "
@@ -91,6 +105,7 @@ class Sampled(Instrument):
             y = y[..., mask]
         else:
             notes += order_notes(path, options.order)
+            found.choices["order"] = options.order or "row"
             if options.order == "column":
                 position = np.zeros(mask.shape, dtype=int)
                 position.T[mask.T] = np.arange(self._count)
@@ -99,15 +114,17 @@ class Sampled(Instrument):
         operator = LabOperator(kind, mask.shape, digest_of_array(mask))
         if kind == "fourier":
             y = y.astype(np.complex64)
-            centered = (options.dc or find_dc(self._energy(y))) == "center"
+            dc = options.dc or find_dc(self._energy(y))
+            found.choices |= {"dc": dc, "origin": options.origin or "corner"}
             kind = "fourier from the centre" if options.origin == "center" else kind
-            operator = replace(operator, kind=kind, centered=centered, real=options.real)
+            operator = replace(operator, kind=kind, centered=dc == "center", real=options.real)
             if not options.origin:
                 notes.append(
                     "the image's origin was taken to be its corner, as fft2(x) has it. A scanner "
                     "has it at the centre: if the quadrants come out swapped, pass --origin center"
                 )
-        return [Shot(image, operator, partial(self._build, operator)) for image in y]
+        shots = [Shot(image, operator, partial(self._build, operator)) for image in y]
+        return placed(shots, variable, ways[0])
 
     def _with_pair_joined(self, variable: Variable, notes: list[str]) -> Variable:
         """Two real planes are one complex image if they are, or look like, Fourier samples."""
@@ -120,7 +137,7 @@ class Sampled(Instrument):
         real, imaginary = np.moveaxis(array, _pair_axis(stored), 0)
         joined = Variable.of(variable.name, real + 1j * imaginary)
         if not self.options.domain:
-            y = arrange(joined, self._layouts(rest)[:1], color=False)
+            y = arrange(joined, self._layouts(rest)[:1], Findings(), color=False)
             y = y[..., self._mask] if y.ndim == 4 else y
             if not looks_like_spectrum(y, self._energy(y)):
                 notes.append(
@@ -146,18 +163,6 @@ class Sampled(Instrument):
         options = {"centered": operator.centered, "real": operator.real}
         origin = self.options.origin or "corner"
         return catalogue.from_array("fourier", self._mask, operator.shape, origin=origin, **options)
-
-
-def open_mask(options: Options) -> Sensing:
-    assert options.mask is not None
-    sensing = read_mask(
-        options.mask, options.shape, variable=options.mask_variable, decimal=options.decimal
-    )
-    if not options.invert_mask:
-        return sensing
-    if sensing.array.all():
-        raise ValueError(f"{options.mask}: with --invert-mask, the mask measures nothing")
-    return sensing._replace(array=~sensing.array)
 
 
 def _pair_axis(shape: tuple[int, ...]) -> int:

@@ -1,14 +1,15 @@
 """Reading a lab's sensing matrix or sampling mask, in whichever orientation it was saved."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from torch_turboamp._limits import MAX_PIXELS, MAX_VALUES, check_image_shape, dimensions
-from torch_turboamp.io.checks import reading
+from torch_turboamp.io.checks import NoMeasurements, reading
 from torch_turboamp.io.formats import list_variables
 from torch_turboamp.io.formats.cfl import parts_of
 from torch_turboamp.io.formats.stacks import folder_images
@@ -18,6 +19,10 @@ from torch_turboamp.io.lab.options import Shape
 from torch_turboamp.io.variables import Variable, check_finite, single_precision
 
 _MAX_ROWS = math.isqrt(MAX_VALUES)  # the solver factorises an MxM matrix
+# A sparse matrix is made dense up to this size, and from this share of nonzero entries on. Its
+# factorisation then takes a fraction of a second, or sparse products would save little.
+_SMALL, _FULL = 2**21, 0.1
+_FEWEST_LINES = 8
 
 
 class Sensing(NamedTuple):
@@ -25,7 +30,9 @@ class Sensing(NamedTuple):
     path: Path
     variable: str
     notes: list[str]
+    choices: Mapping[str, Any]  # the options that would state how it was read
     was_sparse: bool = False
+    bart_axes: tuple[int, ...] = ()
 
     @property
     def files(self) -> Sequence[Path]:
@@ -40,7 +47,7 @@ def find_array(
     try:
         chosen = choose(join_complex([as_grid(v) for v in variables]), fits, **choice)
     except ValueError as error:
-        raise ValueError("; ".join([str(error), *notes])) from None
+        raise type(error)("; ".join([str(error), *notes])) from None
     return chosen, list(chosen.notes)
 
 
@@ -52,12 +59,12 @@ def read_patterns(
     axis: str | None = None,
     order: str | None = None,
     decimal: str | None = None,
-    keep_sparse: bool = False,
+    sparse: bool | None = False,
     flag: str = "--shape",
 ) -> Sensing:
     """A matrix or a stack as (M, H, W). ``axis``, "first" or "last", counts the patterns.
 
-    With ``keep_sparse``, a sparse matrix that is too large to be made dense stays as it is.
+    With ``sparse``, it is a SciPy matrix (M, H * W). None keeps one so where that is faster.
     """
     if shape is None:
         wanted = "a stack of square patterns (for anything else, pass --shape HxW)"
@@ -91,12 +98,14 @@ def read_patterns(
             )
         last = axes(chosen) == ["last"]
         count = chosen.shape[-1 if last else 0]
+        choices = {"matrix_variable": chosen.name, "pattern_axis": "last" if last else "first"}
         if len(chosen.shape) == 2:
             notes += order_notes(path, order)
-        too_large = count > _MAX_ROWS or math.prod(chosen.shape) > MAX_VALUES
-        if keep_sparse and chosen.sparse and too_large:
+            choices["order"] = order or "row"
+        if chosen.sparse and (sparse or (sparse is None and _is_faster_sparse(chosen, count))):
             assert shape is not None
-            return Sensing(_sparse(chosen, shape, last, order), path, chosen.name, notes, True)
+            matrix = _sparse(chosen, shape, last, order)
+            return Sensing(matrix, path, chosen.name, notes, choices, True)
         if count > _MAX_ROWS:
             raise ValueError(
                 f"{count:,} patterns are over the limit of {_MAX_ROWS:,}: "
@@ -114,26 +123,54 @@ def read_patterns(
             raise ValueError(f"{chosen} is all zero")
         if chosen.unit != 1:  # in pictures, the brightest level passes all the light
             patterns /= patterns.max()
-        return Sensing(patterns, path, chosen.name, notes, chosen.sparse)
+        if sparse:
+            raise ValueError(
+                f"--sparse needs a matrix that was saved as sparse, and {chosen} is not"
+            )
+        return Sensing(patterns, path, chosen.name, notes, choices, chosen.sparse)
 
 
 def read_mask(
-    path: Path, shape: Shape | None, *, variable: str | None = None, decimal: str | None = None
+    path: Path,
+    shape: Shape | None,
+    *,
+    variable: str | None = None,
+    decimal: str | None = None,
+    lines: bool = False,
 ) -> Sensing:
+    """(H, W). With ``lines``, a file that has no such mask may hold a row or a column instead."""
+
     def fits(candidate: Variable) -> bool:
         plane = candidate.shape[-2:]
         sized = len(plane) == 2 and min(plane) > 1 and math.prod(plane) <= MAX_PIXELS
         flat = math.prod(candidate.shape[:-2]) in (1, 3)
         return sized and flat and shape in (None, plane) and _as_mask(candidate) is not None
 
+    def fits_lines(candidate: Variable) -> bool:
+        listed = len(candidate.sides) == 1 and _FEWEST_LINES <= candidate.sides[0] <= MAX_PIXELS
+        return listed and _as_mask(candidate) is not None
+
     if shape:
         check_image_shape(shape)
     wanted = f"a {dimensions(shape) if shape else '2-D'} mask of zeros and ones, not all zero"
+    find = partial(find_array, path, decimal, name=variable, flag="--mask-variable")
     with reading(path):
-        chosen, notes = find_array(
-            path, decimal, fits, name=variable, wanted=wanted, flag="--mask-variable"
-        )
-        return Sensing(_as_mask(chosen), path, chosen.name, notes)
+        try:
+            chosen, notes = find(fits, wanted=wanted)
+        except NoMeasurements:
+            if not lines:
+                raise
+            chosen, notes = find(fits_lines, wanted=f"{wanted}, or one of lines", prefer="mask")
+        choices = {"mask_variable": chosen.name}
+        return Sensing(_as_mask(chosen), path, chosen.name, notes, choices, False, chosen.bart_axes)
+
+
+def _is_faster_sparse(variable: Variable, count: int) -> bool:
+    size = math.prod(variable.shape)
+    if count > _MAX_ROWS or size > MAX_VALUES:
+        return True
+    matrix = variable.load_sparse()
+    return size > _SMALL and matrix.nnz < _FULL * size and not np.iscomplexobj(matrix)
 
 
 def _sparse(variable: Variable, shape: Shape, last: bool, order: str | None) -> Any:
@@ -141,11 +178,13 @@ def _sparse(variable: Variable, shape: Shape, last: bool, order: str | None) -> 
         raise ValueError(f"{variable} is over the limit of {MAX_PIXELS:,} rows: use fewer")
     matrix = variable.load_sparse()
     if np.iscomplexobj(matrix):
-        raise ValueError(f"{variable} is complex, and a sparse matrix this large must be real")
+        raise ValueError(f"{variable} is complex, and a matrix that stays sparse must be real")
     matrix = (matrix.T if last else matrix).tocsr().astype(np.float32)
     if order == "column":
         matrix = matrix[:, np.arange(math.prod(shape)).reshape(shape, order="F").ravel()]
     check_finite(matrix.data, "the matrix's entries")
+    if not matrix.data.any():
+        raise ValueError(f"{variable} is all zero")
     return matrix
 
 

@@ -13,7 +13,7 @@ from torch_turboamp.io.lab.roles import (
     Role,
     title_meaning,
 )
-from torch_turboamp.io.variables import OVER_RANGE, Column
+from torch_turboamp.io.variables import OR_DROP, OVER_RANGE, Column
 
 _OUTLIER = 20  # times any other reading: a value such as 9999 is then an instrument's code
 
@@ -55,24 +55,33 @@ def take_signals(
     return taken
 
 
-def linear_values(column: Column, lines: Sequence[int], notes: list[str]) -> np.ndarray:
-    """The column's values, in proportion to the light."""
+def linear_values(
+    column: Column, lines: Sequence[int], notes: list[str], *, gaps: bool
+) -> np.ndarray:
+    """The column's values, in proportion to the light. With ``gaps``, an over-range code is NaN."""
     assert column.values is not None
-    size = np.abs(column.values)
+    values, size = (
+        column.values.astype(np.result_type(column.values, float), copy=False),
+        np.nan_to_num(np.abs(column.values)),
+    )
     if lines and len(size) > 1:
         top = size.max()
         nines = re.fullmatch(r"9\.9{2,}0*e.*", f"{top:.9e}") and (size < top).mean() > 0.9
         if top >= OVER_RANGE or (nines and top > _OUTLIER * size[size < top].max() > 0):
             rows = np.flatnonzero(size >= min(top, OVER_RANGE))
-            places = [f"line {lines[row]}" if lines[row] else f"value {row + 1}" for row in rows]
-            raise ValueError(
-                f"{column}, {', '.join(places[:5])}: {column.values[rows[0]]:g} is an instrument's "
-                "code for an over-range reading: measure it again on a wider range"
-            )
+            places = [
+                f"line {lines[row]}" if lines[row] else f"value {row + 1}" for row in rows[:5]
+            ]
+            if not gaps:
+                raise ValueError(
+                    f"{column}, {', '.join(places)}: {values[rows[0]]:g} is an instrument's code "
+                    f"for an over-range reading: measure it again on a wider range{OR_DROP}"
+                )
+            values = np.where(size >= min(top, OVER_RANGE), np.nan, values)
     if any(re.search(r"(?<![a-z])dbm\b", title, re.I) for title in column.titles):
         notes.append(f"{column} is in dBm, and was converted to milliwatts")
-        return np.asarray(10 ** (column.values / 10))
-    return column.values
+        return np.asarray(10 ** (values / 10))
+    return values
 
 
 def complex_parts(titles: list[str]) -> list[int] | None:

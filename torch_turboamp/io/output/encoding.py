@@ -21,14 +21,21 @@ _LEAST_BACKGROUND = 0.1  # of the pixels
 
 
 def encode_image(
-    image: np.ndarray, file_format: str, value_range: Range = (0, 1), *, stack: bool = False
+    image: np.ndarray,
+    file_format: str,
+    value_range: Range = (0, 1),
+    *,
+    stack: bool = False,
+    placement: cfl.Placement | None = None,
 ) -> bytes:
     """A (C, H, W) image, stored as (H, W) or (H, W, 3). Only PNG clips it, to ``value_range``.
 
     A ``stack`` of frames or bands is stored as it is, and in a PNG side by side.
     """
     if file_format in ("cfl", "hdr"):
-        return cfl.encode_data(image) if file_format == "cfl" else cfl.encode_header(image)
+        return (
+            cfl.encode_data(image) if file_format == "cfl" else cfl.encode_header(image, placement)
+        )
     colour = len(image) == 3 and not stack
     pixels = np.ascontiguousarray(image.transpose(1, 2, 0)) if colour else image
     pixels = pixels[0] if len(image) == 1 else pixels

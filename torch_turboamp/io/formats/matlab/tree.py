@@ -60,7 +60,7 @@ def flatten(name: str, node: Node) -> Iterator[Variable | str]:
         stacked = {
             rest: _stack(name + rest, items)
             for rest, items in alike.items()
-            if len(items) == len(node.nodes) and len({_sides(item) for item in items}) == 1
+            if len(items) == len(node.nodes) and len({item.sides for item in items}) == 1
         }
         yield from stacked.values()
         for indexed, item in parts:
@@ -68,14 +68,10 @@ def flatten(name: str, node: Node) -> Iterator[Variable | str]:
             yield replace(item, name=indexed + item.name, nested=True, by_name_only=part)
 
 
-def _sides(variable: Variable) -> tuple[int, ...]:
-    return tuple(side for side in variable.shape if side != 1)
-
-
 def _stack(name: str, items: list[Variable]) -> Variable:
     if len(items) == 1:
         return replace(items[0], name=name, nested=True)
-    sides = _sides(items[0])
+    sides = items[0].sides
 
     def fetch() -> np.ndarray:
         return np.stack([item.load().reshape(sides) for item in items])

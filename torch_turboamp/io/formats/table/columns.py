@@ -13,6 +13,7 @@ from torch_turboamp.io.formats.table.rows import Row, compact, samples, unfolded
 from torch_turboamp.io.variables import Cells, Column, Table
 
 _FEWEST_REMARKS = 8  # so many cells with no number among them are a column of text
+_FEWEST_PIXELS = 256  # of a pattern whose rows are so long that few fit in a chunk
 
 
 def parse_block(block: Block, delimiter: str, decimal: str | None) -> Table:
@@ -21,7 +22,7 @@ def parse_block(block: Block, delimiter: str, decimal: str | None) -> Table:
     numeric = [column for column, kind in enumerate(skeleton) if kind == numerals.NUMBER]
     decimal = decimal or numerals.decimal_mark(_numerals(rows, set(numeric), delimiter), delimiter)
     width = max(len(titles), *(len(row.cells) for row, _ in samples(rows)))
-    parser = _Parser(lines, numeric, width, decimal)
+    parser = _Parser(lines, numeric, width, decimal, all(map(_is_small, rows)))
     for is_folded, group in groupby(rows, lambda row: bool(row.stretch)):
         if is_folded:
             for row in group:
@@ -33,6 +34,13 @@ def parse_block(block: Block, delimiter: str, decimal: str | None) -> Table:
     ]
     slots = {i + 1: slot for i, slot in parser.slots.items() if i not in parser.imaginary}
     return Table(columns, lines, notes, parser.grid, slots)
+
+
+def _is_small(row: Row) -> bool:
+    """Whether it has only short whole numbers, as patterns do. Single precision holds those."""
+    if row.stretch:
+        return row.stretch.values is not None and row.stretch.values.dtype.kind == "i"
+    return len(row.cells) > _FEWEST_PIXELS and all(c.isdigit() and len(c) < 5 for c in row.cells)
 
 
 def _numerals(rows: list[Row], numeric: set[int], delimiter: str) -> Iterator[tuple[int, str]]:
@@ -57,10 +65,12 @@ def _numerals(rows: list[Row], numeric: set[int], delimiter: str) -> Iterator[tu
 class _Parser:
     """Takes a block's rows in parts, and puts their numbers in one array."""
 
-    def __init__(self, lines: Sequence[int], numeric: list[int], width: int, decimal: str) -> None:
+    def __init__(
+        self, lines: Sequence[int], numeric: list[int], width: int, decimal: str, small: bool
+    ) -> None:
         self._lines, self._width, self._decimal = lines, width, decimal
         self.slots = {column: slot for slot, column in enumerate(numeric)}
-        self.grid = np.empty((len(lines), len(numeric)))
+        self.grid = np.empty((len(lines), len(numeric)), np.float32 if small else float)
         self.imaginary: dict[int, np.ndarray] = defaultdict(lambda: np.zeros(len(lines)))
         self._texts: dict[int, Cells] = defaultdict(lambda: Cells(len(lines)))
         self._units: dict[int, Cells] = defaultdict(lambda: Cells(len(lines)))

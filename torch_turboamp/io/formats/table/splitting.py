@@ -74,12 +74,12 @@ def long_rows(chunks: list[str], delimiter: str, decimal: str | None) -> np.ndar
         for text in chunks_of(line.replace(delimiter, "\n").strip()):
             cells = text.split("\n")
             row = _plain(text, cells, range(len(cells)), ",")
-            if not (row and row.stretch) or len(row.cells) > 1:
+            if not (row and row.stretch) or row.stretch.values is None or len(row.cells) > 1:
                 return None
             if delimiter != " " and len(row.lines) < len(cells):
                 return None
             parts.append(row.stretch.values)
-        rows.append(np.concatenate(parts, dtype=float).T)
+        rows.append(np.concatenate(parts, dtype=np.float64).T)
     if len({row.size for row in rows}) > 1:
         return None
     return np.concatenate(rows) if rows[1:] else rows[0]
@@ -90,8 +90,8 @@ def _each(lines: Sequence[str], numbers: Sequence[int], delimiter: str) -> list[
         reader = split_cells(lines, delimiter, strict=True)
         rows = [Row.of(numbers[reader.line_num - 1], cells) for cells in reader]
     except csv.Error:  # a stray quote then costs only its own line
-        cells = (next(split_cells([line], delimiter), []) for line in lines)
-        rows = list(map(Row.of, numbers, cells))
+        alone: Iterator[list[str]] = (next(split_cells([line], delimiter), []) for line in lines)
+        rows = list(map(Row.of, numbers, alone))
     return [row for row in rows if row.cells]
 
 

@@ -1,0 +1,171 @@
+"""``--trajectory``: MRI samples that lie off the grid, on spokes or spirals."""
+
+import math
+from functools import partial
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from torch_turboamp._limits import check_image_shape, dimensions
+from torch_turboamp.io.checks import reading
+from torch_turboamp.io.formats.cfl import placements
+from torch_turboamp.io.lab.instrument import (
+    Findings,
+    Instrument,
+    LabOperator,
+    Shot,
+    digest_of_array,
+)
+from torch_turboamp.io.lab.options import Shape, TrajectoryOptions
+from torch_turboamp.io.lab.sensing import Sensing, find_array
+from torch_turboamp.io.variables import Variable, check_finite, single_precision
+
+if TYPE_CHECKING:
+    from torch_turboamp.operators import Operator
+
+_BART_SAMPLE_AXES, _BART_COIL_AXIS = (1, 2), 3
+_EDGE = 0.5 * 1.01  # cycles per pixel, with room for a measured trajectory's error
+_LEAST_REACH = 0.1  # cycles per pixel; a trajectory that ends before is in other units
+
+
+class TrajectoryScanner(Instrument):
+    options: TrajectoryOptions
+    sensing: Sensing
+    causes = (
+        "that --trajectory is the one that was played, in its order; --trajectory-units, "
+        "--shape for the field of view, and --axes for the coils"
+    )
+    _usual_name = r"^(k_?space|ksp|k?data|samples|raw)$"
+
+    def __init__(self, options: TrajectoryOptions) -> None:
+        super().__init__(options)
+        with reading(options.trajectory):
+            chosen, notes = find_array(
+                options.trajectory,
+                options.decimal,
+                lambda variable: _coordinates(variable) is not None,
+                name=options.trajectory_variable,
+                wanted="a trajectory: complex, or with two or three coordinates along one end",
+                flag="--trajectory-variable",
+                prefer="traj|coord|^k$",
+            )
+            units = options.trajectory_units or ("fov" if chosen.bart_axes else "pixel")
+            points, self._shape = _in_cycles_per_pixel(_planar(chosen), units, options.shape)
+        choices = {"trajectory_variable": chosen.name, "trajectory_units": units}
+        self.sensing = Sensing(
+            points, options.trajectory, chosen.name, notes, choices | {"shape": self._shape}
+        )
+
+    def _sample_axes(self, variable: Variable) -> range | None:
+        """Among its axes that are longer than 1, those that run along the trajectory."""
+        wanted, sides = self.sensing.array.shape[:-1], variable.sides
+        starts = [n for n in range(len(sides)) if sides[n : n + len(wanted)] == wanted]
+        if not starts:
+            return None
+        start = starts[0] if variable.bart_axes else starts[-1]
+        return range(start, start + len(wanted))
+
+    def _fits(self, variable: Variable) -> bool:
+        return self._sample_axes(variable) is not None
+
+    def _wanted(self) -> str:
+        size = dimensions(self.sensing.array.shape[:-1])
+        return f"{size} samples for each coil, to match {self.sensing.path.name}"
+
+    def _shots(self, variable: Variable, path: Path, found: Findings) -> list[Shot]:
+        along, sides = self._sample_axes(variable), variable.sides
+        assert along is not None
+        k = single_precision(variable.load()).reshape(sides)
+        if not np.iscomplexobj(k):
+            raise ValueError(f"{variable} is real, and k-space is complex: save it so")
+        others = [axis for axis in range(k.ndim) if axis not in along]
+        coils = self._coil_axes(variable, others, found)
+        slices = [axis for axis in others if axis not in coils]
+        points = self.sensing.array.reshape(-1, 2)
+        k = k.transpose(*slices, *coils, *along)
+        k = k.reshape(math.prod(k.shape[: len(slices)]), -1, len(points))
+        shots = []
+        for samples in k:
+            digest = digest_of_array(points) + (digest_of_array(samples) if coils else "")
+            operator = LabOperator(f"trajectory {len(samples)}", self._shape, digest)
+            shots.append(Shot(samples.reshape(1, -1), operator, partial(self._build, samples)))
+        if not variable.bart_axes:
+            return shots
+        counted = {variable.bart_axes[axis]: sides[axis] for axis in slices}
+        places = placements((0, 1), self._shape, counted)
+        return [shot._replace(placement=place) for shot, place in zip(shots, places, strict=True)]
+
+    def _coil_axes(self, variable: Variable, others: list[int], found: Findings) -> list[int]:
+        if letters := self.options.axes:
+            named = [letter for letter in letters if letter not in "yx"]
+            if len(named) != len(others) or set(named) - set("sc"):
+                raise ValueError(
+                    f"--axes {letters} does not fit {variable}: give yx for the samples, and "
+                    "s or c for each other axis"
+                )
+            return [axis for axis, letter in zip(others, named, strict=True) if letter == "c"]
+        if variable.bart_axes:
+            return [axis for axis in others if variable.bart_axes[axis] == _BART_COIL_AXIS]
+        if len(others) > 1:
+            raise ValueError(f"name the slices and coils of {variable} with --axes, such as scyx")
+        if others:
+            found.choices["axes"] = "yxc" if others[0] else "cyx"
+            found.notes.append(
+                f"{variable} was taken for {variable.sides[others[0]]} coils; "
+                "if they are slices, pass --axes syx"
+            )
+        return others
+
+    def _build(self, samples: np.ndarray) -> "Operator":
+        from torch_turboamp.io.lab.linear_maps import OffGridFourier, coil_maps
+
+        points = self.sensing.array.reshape(-1, 2)
+        return OffGridFourier(points, coil_maps(samples, points, self._shape))
+
+
+def _coordinates(variable: Variable) -> np.ndarray | None:
+    """(..., 2 or 3), if it can be a trajectory."""
+    sides = variable.sides
+    if not sides:
+        return None
+    array = variable.load().reshape(sides)
+    if np.iscomplexobj(array):
+        return np.stack([array.real, array.imag], -1)
+    ends = [end for end in ((0,) if variable.bart_axes else (-1, 0)) if sides[end] in (2, 3)]
+    return np.moveaxis(array, ends[0], -1) if ends and len(sides) > 1 else None
+
+
+def _planar(variable: Variable) -> np.ndarray:
+    points = _coordinates(variable)
+    assert points is not None
+    check_finite(points, "its coordinates")
+    if points[..., 2:].any():
+        raise ValueError("it is a 3-D trajectory, and only planar ones are read")
+    if set(variable.bart_axes[1:]) - set(_BART_SAMPLE_AXES):
+        raise ValueError(
+            "it differs between frames: take one of it and of the data, as bart slice does"
+        )
+    return points[..., :2].astype(float)
+
+
+def _in_cycles_per_pixel(
+    points: np.ndarray, units: str, shape: Shape | None
+) -> tuple[np.ndarray, Shape]:
+    reach = float(np.abs(points).max())
+    if shape is None:
+        if units != "fov":
+            raise ValueError(
+                "it does not say how large the image is: pass --shape HxW, or "
+                "--trajectory-units fov if it is in cycles per field of view, as BART's are"
+            )
+        shape = (2 * math.ceil(round(reach, 3)),) * 2
+    check_image_shape(shape)
+    points = points / {"pixel": 1, "radians": 2 * math.pi, "fov": np.array(shape)}[units]
+    if not _LEAST_REACH < np.abs(points).max() <= _EDGE:
+        raise ValueError(
+            f"it reaches {reach:.3g}, which is {np.abs(points).max():.3g} cycles per pixel of a "
+            f"{dimensions(shape)} image, whose k-space ends at 0.5: "
+            "pass --trajectory-units pixel, radians or fov, and check --shape"
+        )
+    return points, shape
