@@ -1,7 +1,17 @@
 import numpy as np
 import pytest
 
+from torch_turboamp.io.formats.table import splitting, workbook
 from torch_turboamp.io.lab import open_instrument
+
+
+@pytest.fixture(params=["cell by cell", "in stretches"])
+def any_size(request, monkeypatch):
+    """Runs a test once more, with small tables taking the way of large ones."""
+    if request.param == "in stretches":
+        for name, size in {"LONGEST_UNFOLDED": 0, "FIRST_CHUNK": 40, "CHUNK": 400}.items():
+            monkeypatch.setattr(splitting, name, size)
+        monkeypatch.setattr(workbook, "ROWS_AT_ONCE", 30)
 
 
 @pytest.fixture

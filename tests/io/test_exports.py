@@ -7,6 +7,9 @@ import numpy as np
 import openpyxl
 import pytest
 import scipy.io
+import torch
+
+pytestmark = pytest.mark.usefixtures("any_size")
 
 RANDOM = np.random.RandomState(0)
 M = 100
@@ -316,3 +319,64 @@ def test_an_array_that_may_give_the_order(readings):
     with pytest.raises(ValueError, match="--sort-by shown"):
         readings("y.npz")
     np.testing.assert_allclose(readings("y.npz", sort_by="shown"), [Y], rtol=1e-6)
+
+
+PRINTED = {
+    "scalars": lambda: "".join(f"np.float64({v})\n" for v in Y),
+    "scalars in a log": lambda: "".join(f"{n},np.float32({v})\n" for n, v in enumerate(Y)),
+    "tensors": lambda: "".join(f"{v!r}\n" for v in torch.tensor(Y)),
+    "a list": lambda: f"[{', '.join(f'np.float64({v})' for v in Y)}]",
+    "an array": lambda: str(Y),
+    "a column": lambda: str(Y[:, None]),
+    "a repr": lambda: repr(Y.astype("f4")),
+    "a tensor": lambda: repr(torch.tensor(Y)),
+}
+
+
+@pytest.mark.parametrize("kind", PRINTED)
+def test_printed_numbers(readings, kind):
+    Path("y.txt").write_text(PRINTED[kind]())
+    np.testing.assert_allclose(readings("y.txt"), [Y], atol=1e-4)
+
+
+def test_a_printed_matrix_keeps_its_rows_and_an_abridged_one_is_refused(readings):
+    Path("y.txt").write_text(str(np.stack([Y, OTHER])))
+    np.testing.assert_allclose(readings("y.txt"), [Y, OTHER], rtol=1e-6)
+    Path("y.txt").write_text(str(np.tile(Y, 20)))
+    with pytest.raises(ValueError, match="savetxt"):
+        readings("y.txt")
+
+
+@pytest.mark.parametrize("samples", [1, 4])
+@pytest.mark.parametrize("row", ["\t{v}\n", "{t}\t{v}\n"])
+def test_labview_with_a_header_for_every_few_samples(readings, row, samples):
+    head, _, segment = lvm("X_Value\tVoltage\tComment").partition("Channels")
+    segment = "\t\nChannels" + segment.replace("Samples\t100", f"Samples\t{samples}")
+    rows = [segment * (n % samples == 0) + row.format(t=n / 8, v=v) for n, v in enumerate(Y)]
+    Path("y.lvm").write_text(head + "".join(rows))
+    np.testing.assert_allclose(readings("y.lvm"), [Y], rtol=1e-6)
+
+
+def test_a_file_of_many_parts_gets_a_short_message(readings):
+    Path("y.csv").write_text("".join(f"Run {chr(65 + n % 26)}\n{v}\n" for n, v in enumerate(Y)))
+    with pytest.raises(ValueError, match="expected 99") as error:
+        readings("y.csv", count=99)
+    assert len(str(error.value)) < 1500
+
+
+@pytest.mark.parametrize("code", ["9.9E+37", "OVLD", "-9999", "NaN", ""])
+def test_a_bad_cell_is_left_out_on_request(readings, code):
+    name = write("time,voltage\n", "{t},{v}", v=[*Y[:7], code, *Y[8:]])
+    with pytest.raises(ValueError, match="--drop-invalid"):
+        readings(name)
+    expected = np.where(np.arange(M) == 7, np.nan, Y)
+    np.testing.assert_allclose(readings(name, drop_invalid=True), [expected], rtol=1e-6)
+
+
+@pytest.mark.parametrize("rows", [range(M), SHUFFLED])
+@pytest.mark.parametrize("export", ["clock, no header", "pandas", "pandas series", "r", "labview"])
+def test_stating_what_was_found_changes_nothing(readings, shots, export, rows):
+    name = write(*EXPORTS[export], rows=rows if export.startswith("pandas") else range(M))
+    found = readings(name)
+    np.testing.assert_array_equal(readings(name, **shots.choices), found)
+    assert shots.choices["variable"].startswith("table")

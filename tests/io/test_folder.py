@@ -1,4 +1,5 @@
 import csv
+import errno
 import io
 import os
 import threading
@@ -82,3 +83,23 @@ def test_a_second_run_waits_and_then_sees_the_work_of_the_first(tmp_path):
     first.close()
     thread.join()
     assert seen[0].details == [1]
+
+
+@pytest.mark.parametrize("code", [errno.ENOLCK, errno.EOPNOTSUPP, errno.ENOSYS])
+def test_a_killed_run_resumes_where_files_cannot_be_locked(tmp_path, monkeypatch, code):
+    def flock(*arguments):
+        raise OSError(code, os.strerror(code))
+
+    monkeypatch.setattr(pytest.importorskip("fcntl"), "flock", flock)
+    told = []
+
+    def tell(message):
+        assert "cannot be locked" in message  # and no wait for a run that is gone
+        told.append(message)
+
+    killed = OutputFolder(tmp_path, "test", tell=tell)
+    killed.open([])
+    killed.commit({"a": b"one"}, "key")
+    (tmp_path / ".turboamp" / "lock").write_text("4711\nanother-node\n")
+    assert opened(tmp_path, tell=tell).finished("a", "key")
+    assert len(told) == 2

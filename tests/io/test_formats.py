@@ -8,12 +8,13 @@ import h5py
 import numpy as np
 import pytest
 import scipy.io
+import scipy.sparse
 import tifffile
 from PIL import Image
 
 from torch_turboamp.io import read_image
 from torch_turboamp.io.formats import list_variables
-from torch_turboamp.io.lab.sensing import read_patterns
+from torch_turboamp.io.lab.sensing import read_mask, read_patterns
 from torch_turboamp.io.output.encoding import encode_image, guessed_range, true_range
 
 RANDOM = np.random.RandomState(0)
@@ -271,3 +272,80 @@ def test_a_few_stray_values_do_not_darken_a_stack():
     cube = np.linspace(0, 0.05, 10**5).reshape(10, 100, 100)
     cube[0, 0, :3] = 1
     assert guessed_range(cube, stack=True) == pytest.approx((0, 0.05), abs=1e-4)
+
+
+def test_files_that_matlab_wrote_are_read_as_scipy_reads_them():
+    """SciPy ships them, from several versions and both byte orders."""
+    folder = Path(scipy.io.matlab.__file__).parent / "tests" / "data"
+    kinds = ("double", "matrix", "3dmatrix", "complex", "minus", "multi", "sparse", "bool")
+    paths = [path for kind in kinds for path in folder.glob(f"test{kind}*.mat")]
+    if not paths:
+        pytest.skip("this SciPy has no test data")
+    for path in [*paths, folder / "logical_sparse.mat"]:
+        expected = {k: v for k, v in scipy.io.loadmat(path).items() if not k.startswith("_")}
+        found = {variable.name: variable.load() for variable in list_variables(path)[0]}
+        assert found.keys() == expected.keys(), path.name
+        for name, array in expected.items():
+            dense = array.toarray() if scipy.sparse.issparse(array) else array
+            np.testing.assert_array_equal(found[name], dense, path.name)
+
+
+def test_an_all_zero_sparse_matrix_in_a_new_workspace(tmp_path):
+    save_v73(tmp_path / "w.mat", {"mask": PATTERNS[0]})
+    with h5py.File(tmp_path / "w.mat", "r+") as file:
+        file.create_group("S").attrs["MATLAB_sparse"] = 3
+        file["S/jc"] = np.zeros(5, "u8")
+    assert list_variables(tmp_path / "w.mat")[0][0].load().tolist() == [[0] * 4] * 3
+    np.testing.assert_array_equal(read_mask(tmp_path / "w.mat", None).array, PATTERNS[0])
+
+
+def save_in_parts(path):
+    for part in (PATTERNS[:5], PATTERNS[5], PATTERNS[6:]):
+        tifffile.imwrite(path, part, append=True)
+
+
+def save_with_preview(path):
+    tifffile.imwrite(path, PATTERNS)
+    tifffile.imwrite(path, PATTERNS[0, :4, :4], append=True, subfiletype=1)
+
+
+def save_floats(path):
+    first, *rest = (Image.fromarray(pattern.astype("f4")) for pattern in PATTERNS)
+    options = {"compression": "tiff_adobe_deflate", "tiffinfo": {317: 3}}
+    first.save(path, save_all=True, append_images=rest, **options)
+
+
+GREEN = np.outer([0, 257, 0], range(256)).astype("u2")
+TIFFS = {
+    "booleans": lambda path: tifffile.imwrite(path, PATTERNS > 0),
+    "packed booleans": lambda path: tifffile.imwrite(path, PATTERNS > 0, compression="zlib"),
+    "white is zero": lambda path: tifffile.imwrite(path, ~(255 * PATTERNS), photometric=0),
+    "lzma": lambda path: tifffile.imwrite(path, 1.0 * PATTERNS, compression="lzma"),
+    "zstd": lambda path: tifffile.imwrite(path, PATTERNS.astype("u2"), compression="zstd"),
+    "tiles": lambda path: tifffile.imwrite(path, PATTERNS.astype("f2"), tile=(16, 16)),
+    "tinted": lambda path: tifffile.imwrite(path, 255 * PATTERNS, imagej=True, colormap=GREEN),
+    "deep rgb": lambda path: tifffile.imwrite(path, np.stack([PATTERNS * np.uint16(999)] * 3, -1)),
+    "predictor": save_floats,
+    "in parts": save_in_parts,
+    "with a preview": save_with_preview,
+}
+
+
+@pytest.mark.parametrize("kind", TIFFS)
+def test_tiff_stacks(tmp_path, kind):
+    TIFFS[kind](tmp_path / "p.tif")
+    np.testing.assert_array_equal(read_patterns(tmp_path / "p.tif", None).array, PATTERNS)
+
+
+def test_booleans_are_true_where_they_were_saved_so(tmp_path):
+    for number, pattern in enumerate(PATTERNS):
+        tifffile.imwrite(tmp_path / f"p{number}.tif", pattern > 0)
+    np.testing.assert_array_equal(read_patterns(tmp_path, None).array, PATTERNS)
+    np.testing.assert_array_equal(read_mask(tmp_path / "p0.tif", None).array, PATTERNS[0])
+    np.testing.assert_array_equal(read_image(tmp_path / "p0.tif"), PATTERNS[:1])
+
+
+def test_a_scanned_page_keeps_its_white_at_zero(tmp_path):
+    options = {"photometric": "miniswhite", "metadata": None, "software": "Scanner"}
+    tifffile.imwrite(tmp_path / "a.tif", PATTERNS[0] == 0, **options)
+    np.testing.assert_array_equal(read_image(tmp_path / "a.tif"), PATTERNS[:1])

@@ -290,3 +290,173 @@ def test_the_width_of_a_spectral_snapshot_counts_its_bands(shots):
     assert_measures(*shots("y.npy", snapshot="mask.npy", shift=2), cube)
     with pytest.raises(ValueError, match="--shift"):
         shots("y.npy", snapshot="mask.npy")
+
+
+LINES = (np.arange(32) % 3 == 0) | (abs(np.arange(32) - 16) < 5)
+SQUARE = pywt.data.camera()[::16, ::16] / 255
+
+
+@pytest.mark.parametrize("shape", [(32,), (1, 32), (32, 1), (1, 1, 32, 1)])
+def test_a_mask_of_lines_in_a_scan_s_own_file(shots, shape):
+    with h5py.File("k.h5", "w") as file:
+        file["kspace"], file["mask"] = scan(SCENE)[None], LINES.reshape(shape)
+    (shot,) = shots("k.h5", kspace=True, mask="k.h5")
+    np.testing.assert_array_equal(shot.build().mask, np.tile(LINES, (31, 1)))
+    assert_measures(shot, SCENE)
+
+
+def test_which_lines_of_a_square_are_marked(shots):
+    def marked(name, **options):
+        mask = shots(name, **{"kspace": True, "mask": "lines.npy", **options})[0].build().mask
+        return {"columns": (mask.numpy() == LINES).all(), "rows": (mask.numpy().T == LINES).all()}
+
+    np.save("lines.npy", LINES)
+    np.save("full.npy", scan(SQUARE))
+    np.save("rows.npy", scan(SQUARE) * LINES[:, None])
+    assert marked("full.npy")["columns"] and "--mask-lines" in shots.notes
+    assert marked("full.npy", mask_lines="rows")["rows"] and marked("rows.npy")["rows"]
+    assert marked("full.npy", kspace=False, shape=(32, 32), origin="center")["columns"]
+    Path("lines.hdr").write_text("# Dimensions\n1 32\n")
+    LINES.astype("c8").tofile("lines.cfl")
+    assert marked(save_bart(scan(SQUARE), "32 32"), mask="lines.cfl")["columns"]
+    assert marked(save_bart(scan(SQUARE), "1 32 32"), mask="lines.cfl")["rows"]
+
+
+ANGLES = np.arange(40) * np.pi / 40
+SPOKES = (
+    np.stack([np.sin(ANGLES), np.cos(ANGLES)], -1)[:, None] * np.linspace(-0.49, 0.49, 48)[:, None]
+)
+
+
+def off_grid(image, points):
+    pixels = np.indices(image.shape[-2:]).reshape(2, -1) - np.array(image.shape[-2:])[:, None] // 2
+    waves = np.exp(-2j * np.pi * points @ pixels) / np.sqrt(pixels.shape[1])
+    return np.tensordot(image.reshape(*image.shape[:-2], -1), waves, (-1, -1))
+
+
+@pytest.mark.parametrize(
+    ("stored", "units"),
+    [
+        (SPOKES, None),
+        (np.moveaxis(SPOKES, -1, 0) * 2 * np.pi, "radians"),
+        (SPOKES * SCENE.shape @ [1, 1j], "fov"),
+    ],
+)
+def test_samples_off_the_grid(shots, stored, units):
+    np.savez("k.npz", traj=stored, data=off_grid(SCENE, SPOKES))
+    (shot,) = shots("k.npz", trajectory="k.npz", shape=(31, 32), trajectory_units=units)
+    assert_measures(shot, SCENE)
+    operator = shot.build()
+    x, y = torch.randn(31, 32, dtype=torch.cfloat), torch.randn(40 * 48, dtype=torch.cfloat)
+    torch.testing.assert_close(
+        operator(x).vdot(y), x.ravel().vdot(operator.adjoint(y).ravel()), rtol=1e-4, atol=1e-3
+    )
+
+
+def test_coil_maps_from_spokes_and_their_refusals(shots):
+    np.savez("k.npz", traj=SPOKES, data=off_grid(SCENE * COILS, SPOKES))
+    (shot,) = shots("k.npz", trajectory="k.npz", shape=(31, 32))
+    maps = shot.build().maps.numpy()
+    assert_measures(shot, SCENE * np.exp(1j * np.angle((maps.conj() * COILS).sum(0))), 0.05)
+    np.savez("k.npz", traj=SPOKES[::10], data=off_grid(SCENE * COILS, SPOKES[::10]))
+    with pytest.raises(ValueError, match="leaves gaps"):
+        shots("k.npz", trajectory="k.npz", shape=(31, 32))[0].build()
+    with pytest.raises(ValueError, match="--trajectory-units"):
+        shots("k.npz", trajectory="k.npz", shape=(31, 32), trajectory_units="fov")
+
+
+@pytest.mark.parametrize("coils", [1, COILS, np.concatenate([COILS, 3 * COILS])])
+def test_spokes_and_spirals_do_not_pass_for_a_grid(shots, coils):
+    turns = np.linspace(0, 0.49, 200) * np.exp(1j * (np.linspace(0, 9, 200) + ANGLES[:, None] * 2))
+    for points in (SPOKES, np.stack([turns.real, turns.imag], -1)):
+        np.save("k.npy", off_grid(SCENE * coils, points).T)
+        with pytest.raises(ValueError, match="--trajectory"):
+            shots("k.npy", kspace=True)
+        assert shots("k.npy", kspace=True, cartesian=True)
+
+
+WAVES = np.cos(np.tensordot(RANDOM.rand(40, 2), np.indices((16, 16)), 1))
+PARTS = np.stack([WAVES.clip(0), (-WAVES).clip(0)], 1)
+
+
+@pytest.mark.parametrize("parts", [PARTS, PARTS.swapaxes(0, 1)])
+def test_the_two_parts_of_signed_patterns(shots, parts):
+    np.save("p.npy", parts.reshape(80, 16, 16))
+    for stored in ((parts * X).sum((2, 3)).ravel(), (PARTS * X).sum((2, 3))):
+        np.save("y.npy", stored + 7)
+        (shot,) = shots("y.npy", matrix="p.npy", differential=True)
+        np.testing.assert_allclose(shot.y[0], (WAVES * X).sum((1, 2)), atol=1e-4)
+        assert_measures(shot, X)
+
+
+def test_a_raster_scan_with_its_inverses_is_not_split(shots):
+    points = np.eye(256)[:80].reshape(80, 16, 16)
+    pairs = np.c_[X.ravel()[:80], X.sum() - X.ravel()[:80]]
+    for stored in (pairs, pairs.ravel()):
+        np.savez("run.npz", patterns=points, y=stored)
+        (shot,) = shots("run.npz", matrix="run.npz", differential=True)
+        assert shot.y.shape == (1, 80)
+        assert_measures(shot, X)
+
+
+@pytest.mark.parametrize("ordering", ["natural", "walsh"])
+@pytest.mark.parametrize("binary", [False, True])
+def test_hadamard_coefficients_on_their_grid(shots, ordering, binary):
+    down, across = scipy.linalg.hadamard(8), scipy.linalg.hadamard(16)
+    if ordering == "walsh":
+        down, across = (h[np.argsort((np.diff(h) != 0).sum(1))] for h in (down, across))
+    grid = down @ X[:8] @ across.T
+    grid = (grid + grid[0, 0]) / 2 if binary else grid
+    options = {"operator": "hadamard", "ordering": ordering, "shape": (8, 16)}
+    for stored in (grid[:4, :9], grid * (np.add(*np.indices((8, 16))) < 9)):
+        np.savetxt("y.txt", stored)
+        assert_measures(*shots("y.txt", coefficient_grid=True, **options), X[:8])
+    np.savetxt("y.txt", grid[:, :8])
+    with pytest.raises(ValueError, match="--coefficient-grid"):
+        shots("y.txt", **options)
+
+
+@pytest.mark.parametrize("delay", [2, -1])
+def test_a_delay_leaves_patterns_without_a_reading(shots, delay):
+    np.savez("run.npz", patterns=PATTERNS, y=np.roll(PAIRS.ravel(), delay))
+    (shot,) = shots("run.npz", matrix="run.npz", differential=True, delay=delay)
+    expected = LIT - INVERSE
+    expected[-1 if delay > 0 else 0] = np.nan
+    np.testing.assert_allclose(shot.y[0], expected, atol=1e-4)
+
+
+def test_a_file_of_valid_readings(shots):
+    valid = np.arange(80) % 7 > 0
+    np.save("valid.npy", valid)
+    for stored in (np.stack([LIT, INVERSE]), PAIRS):
+        np.savez("run.npz", patterns=PATTERNS, y=stored)
+        found = [shot.y[0] for shot in shots("run.npz", matrix="run.npz", valid="valid.npy")]
+        np.testing.assert_allclose(found, np.where(valid, PAIRS.T, np.nan), rtol=1e-6)
+    np.save("valid.npy", valid[1:])
+    with pytest.raises(ValueError, match="--valid is 79"):
+        shots("run.npz", matrix="run.npz", valid="valid.npy")
+
+
+@pytest.mark.parametrize("layout", ["rggb", "gbrg"])
+def test_a_raw_colour_frame(shots, layout):
+    scene, kernel = np.stack([0.6 * SQUARE, SQUARE, 0.4 * SQUARE.T]), RANDOM.rand(5, 5)
+    blurred = scipy.signal.convolve(scene, kernel[None] / kernel.sum(), "same")
+    frame = np.empty((32, 32))
+    for (row, column), letter in zip(np.ndindex(2, 2), layout, strict=True):
+        frame[row::2, column::2] = blurred["rgb".index(letter), row::2, column::2]
+    np.save("psf.npy", kernel)
+    np.save("y.npy", frame)
+    with pytest.raises(ValueError, match="--bayer"):
+        shots("y.npy", psf="psf.npy")
+    assert_measures(*shots("y.npy", psf="psf.npy", bayer=layout, boundary="zero"), scene)
+    assert shots("y.npy", psf="psf.npy", bayer="none")[0].y.shape == (1, 1024)
+    (binned,) = shots("y.npy", psf="psf.npy", bayer=layout, bin=2)
+    np.testing.assert_allclose(binned.y.mean(1), blurred.mean((1, 2)), rtol=0.02)
+
+
+def test_a_raw_point_spread_function_loses_its_mosaic(shots):
+    kernel = np.outer(*[np.hanning(35)[1:-1] + 0.2] * 2)
+    np.save("psf.npy", kernel * np.tile([[0.5, 1], [1, 0.3]], (17, 17))[:33, :33])
+    np.save("y.npy", SQUARE)
+    found = shots("y.npy", psf="psf.npy", bayer="rggb")[0].build().blur.kernel[0]
+    np.testing.assert_allclose(found, kernel / kernel.sum(), rtol=0.05)

@@ -5,7 +5,10 @@ import pytest
 
 from torch_turboamp.io.checks import reading
 from torch_turboamp.io.formats import list_variables
+from torch_turboamp.io.formats.table import rows, splitting
 from torch_turboamp.io.lab.grids import as_grid
+
+pytestmark = pytest.mark.usefixtures("any_size")
 
 CLEAN = "0.5,-1.25,3\n1234.5,0.002,-7\n"
 VALUES = [[0.5, -1.25, 3], [1234.5, 0.002, -7]]
@@ -132,3 +135,32 @@ def test_complex_numbers_of_matlab_and_numpy(read):
         [1 + 2j, -0.5 - 0.001j],
         [1.5 - 2j, 3],
     ]
+
+
+@pytest.mark.parametrize(
+    ("form", "delimiter"), [("%.17g", ","), ("%d", ","), ("%.0e", "\t"), ("%9.4f", " ")]
+)
+def test_a_large_plain_table_is_not_looked_at_cell_by_cell(tmp_path, monkeypatch, form, delimiter):
+    path, looked_at, tidy = tmp_path / "y.csv", [], rows.tidy
+    values = np.random.RandomState(0).randn(9000, 4) * [1, 1e-3, 1e2, 1e6]
+    np.savetxt(path, values, form, delimiter, "\r\n", delimiter.join("abcd"), comments="")
+    monkeypatch.setattr(rows, "tidy", lambda cell: looked_at.append(cell) or tidy(cell))
+    (variable,) = list_variables(path)[0]
+    expected = np.loadtxt(path, delimiter=delimiter.strip() or None, skiprows=1)
+    np.testing.assert_array_equal(variable.load(), expected)
+    assert len(looked_at) < values.size / 20
+
+
+def test_a_fault_deep_in_a_large_table_is_named_by_its_line(read):
+    lines = [f"{n * n % 977 / 8};{n % 13}".replace(".", ",") for n in range(20000)]
+    assert read("\n\n".join(lines)).values[-1].tolist() == [19999**2 % 977 / 8, 19999 % 13]
+    lines[15000] = "1,5;OVLD"
+    with pytest.raises(ValueError, match="line 30001: 'OVLD'"):
+        read("\n\n".join(lines))
+
+
+def test_rows_too_long_to_be_looked_through(read, monkeypatch):
+    monkeypatch.setattr(splitting, "MOST_COLUMNS", 2)
+    assert read(CLEAN).values.tolist() == VALUES
+    with pytest.raises(ValueError, match="a cell is empty"):
+        read("1.5,,3\n4,5,6\n")

@@ -20,7 +20,7 @@ from torch_turboamp.io.lab.instrument import Findings
 from torch_turboamp.io.listing import Names, distinct_names, find_files
 from torch_turboamp.io.output.encoding import EXTENSIONS
 from torch_turboamp.io.output.folder import OutputFolder, digest_of
-from torch_turboamp.io.output.report import REPORT, Row, is_report
+from torch_turboamp.io.output.report import REPORT, Row, is_report, stored_row
 from torch_turboamp.io.variables import OR_DROP, check_readings
 
 UNCERTAINTY = ".std"
@@ -212,8 +212,9 @@ def _finished(task: Task, args: argparse.Namespace, folder: OutputFolder) -> Row
         header = others[0]
         if header and header.digest != digest_of(header_for(task.placement.own_sides)):
             return None
-    reference_digest, cells = image.details
-    row = Row(*cells)._replace(input=task.label)
+    if not (stored := stored_row(image.details)):
+        return None
+    reference_digest, row = stored[0], stored[1]._replace(input=task.label)
     if row.needs_attention or task.reference_digest not in (None, reference_digest):
         return None
     return row

@@ -12,7 +12,7 @@ from torch_turboamp.cli.reconstruct._series import write_series
 from torch_turboamp.cli.reconstruct._sources import Group, Sources
 from torch_turboamp.cli.reconstruct._worker import Worker
 from torch_turboamp.io.output.folder import OutputFolder
-from torch_turboamp.io.output.report import FAILED, REPORT, Row, encode_report
+from torch_turboamp.io.output.report import FAILED, REPORT, Row, encode_report, stored_row
 
 
 def reconstruct(args: argparse.Namespace) -> int:
@@ -57,7 +57,7 @@ def _finish(
         write_series(name, tasks, by_position, args, folder)
     rows = [row for _, row in sorted(by_position.items())]
     records = folder.earlier(skip=(row.output for row in rows))
-    earlier = [Row(*record.details[1]) for record in records if record.details]
+    earlier = [stored[1] for record in records if (stored := stored_row(record.details))]
     folder.write(REPORT, encode_report([*earlier, *rows]))
 
     trouble = any(row.needs_attention for row in rows)

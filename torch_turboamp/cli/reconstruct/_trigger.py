@@ -29,7 +29,7 @@ def find_delay(
     responses = _responses(operator, device)
     costs, count = {}, len(responses)
     for delay in delays:
-        with suppress(ValueError):  # the readings cannot even be combined in that way
+        with suppress(ValueError):  # the readings cannot be combined in that way
             y = delayed(delay)[0, :count]
             known = np.isfinite(y)
             if known.sum() > count / 2 and y[known].any():

@@ -1,6 +1,7 @@
 """PyTorch's .pt files: tensors, and dicts and lists of them. No other object is loaded."""
 
 import pickle
+import warnings
 import zipfile
 from collections.abc import Iterator, Mapping
 from pathlib import Path
@@ -22,7 +23,11 @@ def torch_variables(path: Path) -> list[Variable]:
     if size > 8 * MAX_VALUES:
         raise ValueError(f"it is over the limit of {8 * MAX_VALUES >> 30} GiB: split it")
     try:
-        with torch.sparse.check_sparse_tensor_invariants():  # or a wrong index crashes
+        # A sparse tensor with a wrong index would crash whatever uses it.
+        with (
+            torch.sparse.check_sparse_tensor_invariants(),
+            warnings.catch_warnings(action="ignore"),
+        ):
             content = torch.load(path, map_location="cpu", weights_only=True)
     except pickle.UnpicklingError:
         raise ValueError(

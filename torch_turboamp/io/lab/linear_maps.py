@@ -12,11 +12,11 @@ from torch import Tensor
 
 from torch_turboamp.operators import Convolution, LinearMaps, MultiCoil, Operator, Sparse
 
-# Coil maps come from up to this many frequencies along each side, as for a Cartesian scan. The fit of
-# those takes a margin, since a sample between the grid's points depends on all that are near.
+# Coil maps come from up to this many frequencies along each side. Their fit takes a margin, since a
+# sample between the grid's points depends on all that are near.
 _CALIBRATED, _MARGIN = 24, 4
 # They alias unless each of those frequencies is within this many grid steps of a sample.
-_WIDEST_GAP, _FEWEST_CALIBRATED = 0.75, 8
+_WIDEST_GAP, _FEWEST_CALIBRATED = 0.6, 6
 _RIDGE = 1e-4  # of the mean eigenvalue; it settles the frequencies that no sample is near
 _SAMPLES_AT_ONCE = 4096
 # A sample is interpolated from so many points along each side of a grid that is twice as fine, by a
@@ -114,8 +114,9 @@ def coil_maps(samples: np.ndarray, trajectory: np.ndarray, shape: tuple[int, int
     calibrated = min(_fully_sampled(trajectory * shape), *shape)
     if calibrated < _FEWEST_CALIBRATED:
         raise ValueError(
-            f"coil maps need the central {_FEWEST_CALIBRATED}x{_FEWEST_CALIBRATED} frequencies fully "
-            "sampled, and this trajectory leaves gaps: give more spokes or arms, or check --shape"
+            f"coil maps need the central {_FEWEST_CALIBRATED}x{_FEWEST_CALIBRATED} frequencies "
+            "fully sampled, and this trajectory leaves gaps: give more spokes or arms, "
+            "or check --shape"
         )
     sides = [min(side, calibrated + 2 * _MARGIN) for side in shape]
     cycles = trajectory * shape / sides  # per pixel of an image with these sides

@@ -101,11 +101,22 @@ def look_like_pairs(y: np.ndarray) -> bool:
     """Whether readings that follow each other have a far steadier sum than difference."""
     half = y.shape[-1] // 2
     first, second = y[..., 0 : 2 * half : 2], y[..., 1::2]
-    sums, differences = (
-        np.nanmedian(np.abs(values - np.nanmedian(values, axis=-1, keepdims=True)))
-        for values in (first + second, first - second)
+    judged = half >= 2 * _FEWEST_JUDGED
+    return judged and _spread(first + second) < _STEADIER * _spread(first - second)
+
+
+def parts_pairs(y: np.ndarray, delay: int, options: Repeats) -> bool:
+    """Whether ``delay`` would pair each reading with the neighbour that is not its inverse."""
+    samples = options.samples_per_pattern or 1
+    shown = y[..., samples - 1 :: samples]
+    sums, own = shown[..., 1:] + shown[..., :-1], delay // samples % 2
+    return options.differential and _spread(sums[..., 1 - own :: 2]) < _STEADIER * _spread(
+        sums[..., own::2]
     )
-    return bool(half >= 2 * _FEWEST_JUDGED and sums < _STEADIER * differences)
+
+
+def _spread(values: np.ndarray) -> float:
+    return float(np.nanmedian(np.abs(values - np.nanmedian(values, axis=-1, keepdims=True))))
 
 
 def split_pairs(count: int, *, halves: bool) -> tuple[slice, slice]:

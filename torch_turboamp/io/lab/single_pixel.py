@@ -44,6 +44,8 @@ class SinglePixel(Instrument):
 
         def delayed(index: int, delay: int) -> np.ndarray:
             own = readings[index : index + 1] if len(y) == len(readings) else readings
+            if len(own) == 1 and repeats.parts_pairs(own, delay, self.options):
+                raise ValueError(f"--delay {delay} would part each pattern from its inverse")
             return np.asarray(combine(own, delay, Findings())[0])
 
         return [

@@ -169,7 +169,9 @@ class OutputFolder:
     def _read(self, journal: Path) -> None:
         with journal.open("rb") as lines:
             for line in lines:
-                with suppress(ValueError, KeyError, TypeError):  # a kill can cut a line short
+                with suppress(
+                    ValueError, LookupError, TypeError, AttributeError
+                ):  # a line may be cut
                     entry = json.loads(line)
                     if entry["version"] == _JOURNAL_VERSION:
                         for index, (name, digest) in enumerate(entry["files"].items()):

@@ -4,7 +4,7 @@ import csv
 import io
 from collections.abc import Iterable
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from torch_turboamp.solvers import Status
 
@@ -29,6 +29,17 @@ class Row(NamedTuple):
     @property
     def needs_attention(self) -> bool:
         return self.status in (FAILED, BAD_REFERENCE) or Status[self.status.upper()].is_failure
+
+
+def stored_row(details: Any) -> tuple[str | None, Row] | None:
+    """The reference's digest and the row that a journal's entry holds, if it is sound."""
+    try:
+        reference, cells = details
+        row = Row(*cells)
+        known = row.status in (FAILED, BAD_REFERENCE) or row.status.upper() in Status.__members__
+    except (TypeError, ValueError, AttributeError):
+        return None
+    return (reference, row) if known else None
 
 
 def encode_report(rows: Iterable[Row]) -> bytes:

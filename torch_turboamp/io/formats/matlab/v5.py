@@ -7,6 +7,7 @@ here: once for their sizes, and again for the values of a variable that is wante
 
 import math
 import struct
+import warnings
 import zlib
 from collections.abc import Callable, Iterator
 from functools import cache, partial
@@ -66,16 +67,19 @@ def read_tree(path: Path) -> dict[str, Node]:
 def _read_v4(path: Path) -> dict[str, Node]:
     """SciPy reads this version in plain Python."""
 
-    def load(name: str) -> Any:
-        return scipy.io.loadmat(path, variable_names=[name])[name]
+    def call(read: Callable[..., Any], **options: Any) -> Any:
+        try:
+            with warnings.catch_warnings(action="error", category=UserWarning):
+                return read(path, **options)
+        except (ValueError, UserWarning):
+            raise ValueError("damaged, or not a MATLAB file: save it with -v7") from None
 
-    try:
-        listing = scipy.io.whosmat(path)
-    except ValueError as error:
-        raise ValueError(f"damaged, or not a MATLAB file ({error}): save it with -v7") from None
+    def load(name: str) -> Any:
+        return call(scipy.io.loadmat, variable_names=[name])[name]
+
     return {
         name: Variable(name, shape, partial(load, name), sparse=kind == "sparse")
-        for name, shape, kind in listing
+        for name, shape, kind in call(scipy.io.whosmat)
         if kind != "char"
     }
 
