@@ -16,14 +16,24 @@ def any_size(request, monkeypatch):
 
 @pytest.fixture
 def shots(tmp_path, monkeypatch):
-    """``shots("y.csv", matrix="A.npy")`` in a fresh folder. Notes are left in ``shots.notes``."""
+    """``shots("y.csv", matrix="A.npy")`` in a fresh folder. Notes are left in ``shots.notes``.
+
+    It reads the file again with all that was found stated as options, which must change nothing.
+    """
     monkeypatch.chdir(tmp_path)
 
     def shots(name, **options):
         for flag in {"matrix", "mask", "psf", "snapshot", "trajectory", "valid"} & options.keys():
             options[flag] = tmp_path / options[flag]
-        taken, found = open_instrument(**options).read(tmp_path / name)
-        shots.notes, shots.choices = "; ".join(found.notes), found.choices
+        instrument = open_instrument(**options)
+        taken, found = instrument.read(tmp_path / name)
+        shots.notes = "; ".join(found.notes)
+        for array in instrument.own_arrays:
+            options |= array.choices
+        again, _ = open_instrument(**options).for_file(**found.choices).read(tmp_path / name)
+        assert found.choices.keys() <= set(instrument.options.per_file)
+        assert [shot.operator for shot in again] == [shot.operator for shot in taken]
+        np.testing.assert_array_equal([shot.y for shot in again], [shot.y for shot in taken])
         return taken
 
     return shots

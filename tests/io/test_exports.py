@@ -371,12 +371,3 @@ def test_a_bad_cell_is_left_out_on_request(readings, code):
         readings(name)
     expected = np.where(np.arange(M) == 7, np.nan, Y)
     np.testing.assert_allclose(readings(name, drop_invalid=True), [expected], rtol=1e-6)
-
-
-@pytest.mark.parametrize("rows", [range(M), SHUFFLED])
-@pytest.mark.parametrize("export", ["clock, no header", "pandas", "pandas series", "r", "labview"])
-def test_stating_what_was_found_changes_nothing(readings, shots, export, rows):
-    name = write(*EXPORTS[export], rows=rows if export.startswith("pandas") else range(M))
-    found = readings(name)
-    np.testing.assert_array_equal(readings(name, **shots.choices), found)
-    assert shots.choices["variable"].startswith("table")

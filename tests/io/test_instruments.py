@@ -427,12 +427,12 @@ def test_a_delay_leaves_patterns_without_a_reading(shots, delay):
 
 def test_a_file_of_valid_readings(shots):
     valid = np.arange(80) % 7 > 0
-    np.save("valid.npy", valid)
     for stored in (np.stack([LIT, INVERSE]), PAIRS):
-        np.savez("run.npz", patterns=PATTERNS, y=stored)
-        found = [shot.y[0] for shot in shots("run.npz", matrix="run.npz", valid="valid.npy")]
+        np.savez("run.npz", patterns=PATTERNS, y=stored, valid=valid)
+        found = [shot.y[0] for shot in shots("run.npz", matrix="run.npz", valid="run.npz")]
         np.testing.assert_allclose(found, np.where(valid, PAIRS.T, np.nan), rtol=1e-6)
     np.save("valid.npy", valid[1:])
+    np.savez("run.npz", patterns=PATTERNS, y=LIT)
     with pytest.raises(ValueError, match="--valid is 79"):
         shots("run.npz", matrix="run.npz", valid="valid.npy")
 

@@ -24,17 +24,14 @@ def find_inputs(given: list[Path], sources: Sources, folder: OutputFolder) -> li
     # Both files of a BART pair may have been given.
     files = list({parts_of(file.path)[0]: file for file in found}.values())
     known = {part.resolve() for file in files for part in parts_of(file.path)}
-    own = {path.resolve() for path in sources.instrument_files}
-    others = [file for file in files if file.path.resolve() not in own]
-    if others and len(others) < len(files):
-        if lab and lab.sensing and lab.holds_measurements():
-            shared = parts_of(lab.sensing.path.resolve())
-            others = [file for file in files if file in others or file.path.resolve() in shared]
-        files = others
-    known |= own
-    if lab and lab.sensing:
-        for note in lab.sensing.notes:
-            warn(f"{lab.sensing.path}: {note}")
+    for array in lab.own_arrays if lab else ():
+        own = {path.resolve() for path in array.files}
+        others = [file for file in files if file.path.resolve() not in own]
+        if lab and 0 < len(others) < len(files) and not lab.holds_measurements(array.path):
+            files = others
+        known |= own
+        for note in array.notes:
+            warn(f"{array.path}: {note}")
     mention_strays([path for path in strays if path.resolve() not in known])
     if all(is_later_type(file.path) for file in files):
         return files

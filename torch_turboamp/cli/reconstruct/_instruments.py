@@ -158,6 +158,7 @@ def _add_choices(parser: argparse.ArgumentParser) -> None:
     add("--matrix-variable", metavar="NAME", help="the array in the --matrix file")
     add("--mask-variable", metavar="NAME", help="the array in the --mask or --snapshot file")
     add("--psf-variable", metavar="NAME", help="the array in the --psf file")
+    add("--valid-variable", metavar="NAME", help="the array in the --valid file")
     add("--trajectory-variable", metavar="NAME", help="the array in the --trajectory file")
     ends = ("first", "last")
     add("--measurement-axis", choices=ends, help="the axis of length M in the inputs")

@@ -72,8 +72,9 @@ def make_plan(args: argparse.Namespace, sources: Sources, folder: OutputFolder) 
     references = References(
         find_files(args.reference, IMAGE_SUFFIXES, exclude=folder.owns) if args.reference else []
     )
+    own = [path for array in sources.lab.own_arrays for path in array.files] if sources.lab else []
     paired = [part for file in files for part in parts_of(file.path)]
-    folder.open([*paired, *references.paths, *sources.instrument_files])
+    folder.open([*paired, *references.paths, *own])
     folder.check_replaceable(REPORT, ours=is_report(folder.root / REPORT))
 
     plan, names = Plan(), Names(("", UNCERTAINTY))

@@ -66,9 +66,10 @@ def encode_settings(
     settings: Settings, lab: Instrument, inputs: Mapping[Path, Findings], folder: Path
 ) -> bytes:
     """Inputs that were read alike share a table. ``folder`` is where the file will be."""
-    sensing = lab.sensing
-    lines = [_HEADING, "", "[instrument]", *_comments(sensing.notes if sensing else [])]
-    lines += _lines(settings.flags | dict(sensing.choices if sensing else {}), folder)
+    flags = settings.flags | {k: v for array in lab.own_arrays for k, v in array.choices.items()}
+    lines = [_HEADING, "", "[instrument]"]
+    lines += _comments([note for array in lab.own_arrays for note in array.notes])
+    lines += _lines(flags, folder)
     alike: dict[tuple[str, ...], tuple[list[str], list[str]]] = {}
     for path, found in inputs.items():
         choices = given(found.choices) | settings.files.get(path.resolve(), {})

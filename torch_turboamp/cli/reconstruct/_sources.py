@@ -9,7 +9,6 @@ from typing import NamedTuple
 from torch_turboamp.catalogue.spec import OperatorSpec
 from torch_turboamp.cli.reconstruct._settings import gather_settings
 from torch_turboamp.io.checks import reading
-from torch_turboamp.io.formats.cfl import parts_of
 from torch_turboamp.io.lab import open_instrument
 from torch_turboamp.io.lab.instrument import Findings, LabOperator, Shot
 from torch_turboamp.io.lab.options import flag
@@ -65,12 +64,6 @@ class Sources:
     def makes_stacks(self) -> bool:
         """Whether a result is a stack of frames or bands."""
         return bool(self.settings.flags.keys() & {"snapshot", "stack"})
-
-    @property
-    def instrument_files(self) -> list[Path]:
-        files = list(self.lab.sensing.files) if self.lab and self.lab.sensing else []
-        valid = self.settings.flags.get("valid")
-        return files + (parts_of(valid) if valid else [])
 
     def read(self, path: Path) -> list[Frame]:
         """The latest file is kept whatever its size, for the sake of files of many images."""

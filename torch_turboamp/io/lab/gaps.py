@@ -7,25 +7,26 @@ import numpy as np
 from torch_turboamp._limits import dimensions
 from torch_turboamp.io.checks import reading
 from torch_turboamp.io.lab.options import Options
-from torch_turboamp.io.lab.sensing import find_array
+from torch_turboamp.io.lab.sensing import Sensing, find_array
 from torch_turboamp.io.variables import OVER_RANGE, Variable
 
 
-def read_valid(options: Options) -> np.ndarray | None:
+def read_valid(options: Options) -> Sensing | None:
     """The booleans of ``--valid``, without their axes of length 1."""
     if options.valid is None:
         return None
     with reading(options.valid):
-        chosen, _ = find_array(
+        chosen, notes = find_array(
             options.valid,
             options.decimal,
             lambda variable: bool(np.isin(variable.load(), (0, 1)).all()),
-            name=None,
+            name=options.valid_variable,
             wanted="one array of true and false, or 1 and 0, with an entry for each reading",
-            flag="a file of its own for",
+            flag="--valid-variable",
             prefer="valid|good",
         )
-        return np.asarray(chosen.load() != 0).squeeze()
+        valid = np.asarray(chosen.load() != 0).squeeze()
+    return Sensing(valid, options.valid, chosen.name, notes, {"valid_variable": chosen.name})
 
 
 def without_faults(variable: Variable) -> Variable:

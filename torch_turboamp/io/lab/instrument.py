@@ -92,6 +92,11 @@ class Instrument(ABC):
         self.options = options
         self._valid = gaps.read_valid(options)
 
+    @property
+    def own_arrays(self) -> list[Sensing]:
+        """Those that describe it, and are no measurements."""
+        return [array for array in (self.sensing, self._valid) if array]
+
     def for_file(self, **changes: Any) -> "Instrument":
         """The same instrument, with other values for some of its options that are ``per_file``."""
         changed = copy.copy(self)
@@ -121,7 +126,7 @@ class Instrument(ABC):
                 raise type(error)("; ".join([str(error), *notes, *hints])) from None
             found = Findings([*notes, *chosen.notes], {"variable": chosen.name, **chosen.choices})
             if self.options.allows_gaps:
-                chosen = gaps.with_gaps(chosen, self._valid)
+                chosen = gaps.with_gaps(chosen, self._valid.array if self._valid else None)
             return self._stacked(self._shots(chosen, path, found), found), found
 
     def _stacked(self, shots: list[Shot], found: Findings) -> list[Shot]:
@@ -141,11 +146,10 @@ class Instrument(ABC):
         y = np.concatenate([shot.y for shot in shots])
         return [first._replace(y=y, placement=None)]
 
-    def holds_measurements(self) -> bool:
-        """Whether the file of the patterns or mask has measurements in it too."""
-        assert self.sensing is not None
-        with reading(self.sensing.path):
-            variables, _ = self._variables(self.sensing.path)
+    def holds_measurements(self, path: Path) -> bool:
+        """Whether a file with one of its own arrays has measurements in it too."""
+        with reading(path):
+            variables, _ = self._variables(path)
             return any(self._fits(v) for v in variables if not v.by_name_only)
 
     def _variables(self, path: Path) -> tuple[list[Variable], list[str]]:
@@ -153,8 +157,8 @@ class Instrument(ABC):
         if self.options.allows_gaps:
             variables = list(map(gaps.without_faults, variables))
         variables = join_complex(variables)
-        if self.sensing and path.samefile(self.sensing.path):
-            variables = [v for v in variables if v.name != self.sensing.variable]
+        own = {array.variable for array in self.own_arrays if path.samefile(array.path)}
+        variables = [variable for variable in variables if variable.name not in own]
         return self._convert(variables), notes
 
     def _convert(self, variables: list[Variable]) -> list[Variable]:

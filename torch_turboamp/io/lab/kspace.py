@@ -60,7 +60,7 @@ class Scanner(Instrument):
             notes.append(f"{variable} was taken as {meaning} (--axes {axes})")
             other = axes.translate(str.maketrans("sc", "cs"))
             notes.append(f"if that mistakes slices for coils or the reverse, pass --axes {other}")
-        sides = k.shape
+        sides, is_volume = k.shape, "z" in axes
         k, axes = _as_slices(k, axes, options.origin or "center")
         check_image_shape(k.shape[2:])
         # Where the rows, the columns and the slices are among BART's axes.
@@ -89,7 +89,9 @@ class Scanner(Instrument):
                 )
         if (options.origin or dc) == "corner":
             k = _with_origin_at_centre(k)
-        found.choices |= {"dc": dc, "origin": options.origin or dc}
+        found.choices["dc"] = dc
+        if not is_volume:  # whose slices take the origin to be at the centre, wherever dc is
+            found.choices["origin"] = options.origin or dc
         shots = [self._shot(coils) for coils in k]
         if not plane or plane[0] > plane[1]:
             return shots

@@ -19,6 +19,7 @@ class Options:
     decimal: str | None = None
     drop_invalid: bool = False
     valid: Path | None = None
+    valid_variable: str | None = None
 
     @property
     def allows_gaps(self) -> bool:
@@ -202,8 +203,9 @@ def options_for(values: Mapping[str, Any]) -> Options | None:
     """None if ``values`` name no instrument. A flag that would have no effect is an error."""
     values = given(values)
     named = next((name for name in INSTRUMENTS if name in values), None)
-    if named == "block_size" and "matrix" not in values:
-        raise ValueError("--block-size needs --matrix")
+    for name, needed in {"block_size": "matrix", "valid_variable": "valid"}.items():
+        if name in values and needed not in values:
+            raise ValueError(f"{flag(name)} needs {flag(needed)}")
     for name in values:
         if named is None or name not in names_of(INSTRUMENTS[named]):
             raise ValueError(_misplaced(name, named))
