@@ -12,6 +12,7 @@ import numpy as np
 import pytest
 import scipy.io
 import scipy.sparse
+import tifffile
 import torch
 
 from torch_turboamp.io.checks import FileError, reading
@@ -121,3 +122,13 @@ def test_an_unknown_binary_file_is_not_called_damaged():
     with pytest.raises(FileError, match="binary file") as error:
         load("y.dat")
     assert "damaged" not in str(error.value)
+
+
+def test_tiff_pages_that_lead_back_to_an_earlier_one():
+    tifffile.imwrite("a.tif", np.ones((130, 8, 8), "u1"), metadata=None)
+    with tifffile.TiffFile("a.tif") as file:
+        link, earlier = file.pages.next_page_offset, file.pages[120].offset
+    data = Path("a.tif").read_bytes()
+    Path("a.tif").write_bytes(data[:link] + struct.pack("<I", earlier) + data[link + 4 :])
+    with pytest.raises(FileError, match="damaged"):
+        load("a.tif")

@@ -23,16 +23,31 @@ def is_tiff(path: Path) -> bool:
 
 @contextmanager
 def open_tiff(path: Path) -> Iterator[tifffile.TiffFile]:
-    """tifffile would give the pages up to a break in their chain as if they were all."""
     with tifffile.TiffFile(path) as file:
         if not file.pages:
             raise ValueError("damaged: the TIFF holds no image")
         check_image_shape((file.pages.first.imagelength, file.pages.first.imagewidth))
-        file.filehandle.seek(file.pages.next_page_offset or 0)
-        link = file.filehandle.read(file.tiff.offsetsize).ljust(file.tiff.offsetsize, b"\0")
-        if struct.unpack(file.tiff.offsetformat, link)[0] + 8 > file.filehandle.size:
-            raise ValueError(CUT_SHORT)
+        _check_chain(file)
         yield file
+
+
+def _check_chain(file: tifffile.TiffFile) -> None:
+    """Each page points to the next. tifffile takes a break for the end, and may follow a loop."""
+    handle, layout = file.filehandle, file.tiff
+
+    def number(form: str, place: int) -> int:
+        if place + struct.calcsize(form) > handle.size:
+            raise ValueError(CUT_SHORT)
+        handle.seek(place)
+        return int(struct.unpack(form, handle.read(struct.calcsize(form)))[0])
+
+    page, seen = file.pages.first.offset, set()
+    while page:
+        if page in seen:
+            raise ValueError("damaged: its pages lead back to an earlier one. Save it again")
+        seen.add(page)
+        tags = number(layout.tagnoformat, page)
+        page = number(layout.offsetformat, page + layout.tagnosize + tags * layout.tagsize)
 
 
 def check_compression(page: Any) -> None:
