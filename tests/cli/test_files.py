@@ -154,6 +154,7 @@ def test_bart_output_has_the_dimensions_of_its_input(turboamp, scene, capsys):
         assert turboamp(line) == 0
     assert "6 already done" in capsys.readouterr().err
     assert load_bart("out/k").shape == load_bart("out/k.std").shape == sides
+    np.testing.assert_allclose(load_bart("masked/k"), load_bart("out/k"), atol=0.02)
     assert load_bart("out/k_0000").shape == (1, 32, 24, *[1] * 13)
     np.testing.assert_allclose(
         load_bart("out/k").squeeze(), frames.transpose(2, 3, 0, 1), atol=0.02

@@ -12,7 +12,7 @@ import numpy as np
 from torch_turboamp.cli._console import complain, waiting, warn
 from torch_turboamp.cli.reconstruct._inputs import find_inputs
 from torch_turboamp.cli.reconstruct._references import References
-from torch_turboamp.cli.reconstruct._settings import encode_settings
+from torch_turboamp.cli.reconstruct._settings import mention_unused, save_settings
 from torch_turboamp.cli.reconstruct._sources import Frame, Group, Sources
 from torch_turboamp.io.formats.cfl import Placement, header_for, parts_of
 from torch_turboamp.io.formats.images import IMAGE_SUFFIXES
@@ -82,7 +82,9 @@ def make_plan(args: argparse.Namespace, sources: Sources, folder: OutputFolder) 
     findings: dict[Path, Findings] = {}
     with waiting(f"reading {len(files)} input file(s)", hidden=args.quiet):
         images = list(_images(stems, names, sources, references, findings))
-    _note_settings(args, sources, findings)
+    mention_unused(sources.settings, findings)
+    if args.save_settings and sources.lab:
+        save_settings(args, sources.settings, sources.lab, findings)
     series: dict[Path, list[Task]] = {}
     for found in images:
         if isinstance(found, _Refused):
@@ -101,23 +103,6 @@ def make_plan(args: argparse.Namespace, sources: Sources, folder: OutputFolder) 
             plan.rows[task.position] = failure(task, error)
     plan.series = {names.claim(stems[path]): tasks for path, tasks in series.items()}
     return plan
-
-
-def _note_settings(args: argparse.Namespace, sources: Sources, found: dict[Path, Findings]) -> None:
-    """Name the entries of ``--settings`` that were of no use, and write ``--save-settings``."""
-    unused = sorted(sources.settings.files.keys() - {path.resolve() for path in found})
-    if unused:
-        warn(f"{args.settings}: {len(unused)} of its files are no inputs, such as {unused[0]}")
-    if (target := args.save_settings) and sources.lab:
-        content = encode_settings(sources.settings, sources.lab, found, target.parent)
-        replaceable = args.overwrite and target.suffix.lower() == ".toml"
-        if target.exists() and not replaceable and target.read_bytes() != content:
-            raise ValueError(
-                f"{target} exists, and may hold your corrections: choose another name for "
-                "--save-settings, or pass --overwrite to replace a .toml file"
-            )
-        target.parent.mkdir(parents=True, exist_ok=True)
-        target.write_bytes(content)
 
 
 def failure(task: Task, error: object) -> Row:

@@ -8,12 +8,13 @@ import argparse
 import json
 import os
 import tomllib
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 from torch_turboamp._limits import dimensions
+from torch_turboamp.cli._console import warn
 from torch_turboamp.cli.reconstruct._instruments import add_instruments
 from torch_turboamp.io.checks import reading
 from torch_turboamp.io.lab import Instrument
@@ -62,7 +63,27 @@ def gather_settings(args: argparse.Namespace) -> Settings:
     return settings
 
 
-def encode_settings(
+def mention_unused(settings: Settings, inputs: Iterable[Path]) -> None:
+    if unused := sorted(settings.files.keys() - {path.resolve() for path in inputs}):
+        warn(f"the settings name {len(unused)} file(s) that are no inputs, such as {unused[0]}")
+
+
+def save_settings(
+    args: argparse.Namespace, settings: Settings, lab: Instrument, inputs: Mapping[Path, Findings]
+) -> None:
+    target = args.save_settings
+    content = _encoded(settings, lab, inputs, target.parent)
+    replaceable = args.overwrite and target.suffix.lower() == ".toml"
+    if target.exists() and not replaceable and target.read_bytes() != content:
+        raise ValueError(
+            f"{target} exists, and may hold your corrections: choose another name for "
+            "--save-settings, or pass --overwrite to replace a .toml file"
+        )
+    target.parent.mkdir(parents=True, exist_ok=True)
+    target.write_bytes(content)
+
+
+def _encoded(
     settings: Settings, lab: Instrument, inputs: Mapping[Path, Findings], folder: Path
 ) -> bytes:
     """Inputs that were read alike share a table. ``folder`` is where the file will be."""

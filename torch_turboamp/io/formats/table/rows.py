@@ -4,6 +4,7 @@ import csv
 import io
 import re
 from array import array
+from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import groupby
 from typing import Any, NamedTuple
@@ -103,18 +104,15 @@ def unfolded(rows: Iterable[Row]) -> Iterator[Row]:
         yield from map(Row.of, row.lines, row.stretch.cells()) if row.stretch else [row]
 
 
-def stretch_of(text: str, delimiter: str, lines: list[int], alike: Iterable[Row]) -> Row:
-    """``alike`` has, for each row, the first that has its kinds of cell."""
+def stretch_of(text: str, delimiter: str, lines: list[int], alike: list[Row]) -> Row:
+    """``alike`` has, for each row, one with the same kinds of cell. It may be the same for many."""
+    repeats = Counter(row.line for row in alike)
     counted: dict[tuple[str, bool], tuple[Row, int]] = {}
-    rows: dict[int, Row] = {}
-    repeats: dict[int, int] = {}
     for line, row in zip(lines, alike, strict=True):
-        if row.line not in rows:
-            rows[row.line], repeats[row.line] = row._replace(line=line), 0
-        repeats[row.line] += 1
-    for first, row in rows.items():
-        sample, count = counted.get((row.kinds, row.starts_with_word), (row, 0))
-        counted[row.kinds, row.starts_with_word] = sample, count + repeats[first]
+        if count := repeats.pop(row.line, 0):
+            kind = row.kinds, row.starts_with_word
+            sample, before = counted.get(kind) or (row._replace(line=line), 0)
+            counted[kind] = sample, before + count
     stretch = Stretch(text, delimiter, compact([lines]), list(counted.values()))
     return Row.of(lines[0], next(stretch.cells()))._replace(stretch=stretch)
 

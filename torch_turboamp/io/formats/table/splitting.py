@@ -144,5 +144,5 @@ def _mixed(text: str, lines: list[str], numbers: range, delimiter: str) -> Itera
             continue
         joined = "\n".join(own)
         yield _plain(joined, own, compact([own_numbers]), delimiter) or stretch_of(
-            joined, delimiter, own_numbers, (looked_at[forms[index]] for index in places)
+            joined, delimiter, own_numbers, [looked_at[forms[index]] for index in places]
         )
