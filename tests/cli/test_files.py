@@ -261,3 +261,54 @@ def test_every_option_of_an_instrument_is_a_flag():
     assert all(
         {*kind.per_file} <= {*options.names_of(kind)} for kind in options.INSTRUMENTS.values()
     )
+
+
+def test_readings_that_are_left_out_do_not_matter(turboamp, y, scene, report):
+    kept = np.arange(400) % 50 != 27
+    np.save("overflow.npy", np.where(kept, y, np.inf))
+    np.savez("clipped.npz", y=np.where(kept, y, 0), good=kept)
+    line = "--matrix p.npy --format npy -o out"
+    assert turboamp(f"reconstruct overflow.npy {line}") == 1
+    assert "--drop-invalid" in report()[0]["message"]
+    assert turboamp(f"reconstruct overflow.npy {line} --drop-invalid") == 0
+    assert "8 reading(s) were left out" in report()[0]["message"]
+    assert turboamp(f"reconstruct clipped.npz {line} --valid clipped.npz") == 0
+    np.testing.assert_array_equal(np.load("out/overflow.npy"), np.load("out/clipped.npy"))
+    layer = TurboAMP(operators.Dense(PATTERNS, (32, 32)))
+    expected = layer(torch.tensor(y).float(), valid=torch.tensor(kept))
+    np.testing.assert_allclose(np.load("out/overflow.npy"), expected, atol=1e-4)
+    assert psnr(np.load("out/overflow.npy"), scene) > 30
+
+
+@pytest.mark.parametrize(
+    "flags", ["--matrix p.npy", "--operator hadamard --ordering cake --shape 32x32"]
+)
+@pytest.mark.parametrize("delay", [1, -2])
+def test_the_delay_that_is_named_gives_the_image(turboamp, y, scene, report, flags, delay):
+    if "hadamard" in flags:
+        y = 32 * operators.Hadamard((32, 32), 400, "cake")(torch.tensor(scene)).numpy()
+    np.save("y.npy", np.roll(y, delay))
+    assert turboamp(f"reconstruct y.npy {flags} -o wrong") == 1
+    assert f"--delay {delay}" in report("wrong")[0]["message"]
+    assert turboamp(f"reconstruct y.npy {flags} --delay={delay} --format npy -o out") == 0
+    image = np.load("out/y.npy")
+    if "hadamard" in flags and delay < 0:  # the coarsest patterns have no reading
+        image = image + (scene - image).reshape(2, 16, 2, 16).mean((1, 3)).repeat(16, 0).repeat(
+            16, 1
+        )
+    assert psnr(image, scene) > 25
+
+
+def test_the_noise_model_and_the_channels_reach_the_layer(turboamp, y):
+    counts = RANDOM.poisson([y, 2 * y]).astype("f4")
+    np.save("y.npy", counts)
+    line = "reconstruct y.npy --matrix p.npy --stack --format npy -o out"
+    assert turboamp(f"{line} --noise-model poisson --channels separate") == 0
+    layer = TurboAMP(
+        operators.Dense(PATTERNS, (32, 32)), noise_model="poisson", channels="separate"
+    )
+    np.testing.assert_allclose(
+        np.load("out/y.npy"), layer(torch.tensor(counts)[None])[0], atol=1e-4
+    )
+    assert turboamp(f"{line} --noise-model gaussian --channels separate") == 1  # another result
+    assert turboamp(f"{line} --noise-model poisson --noise-variance 1") == 2

@@ -39,6 +39,8 @@ def register(subparsers: Any) -> None:
 def run(args: argparse.Namespace) -> int:
     if args.bounds and None not in args.bounds and args.bounds[0] >= args.bounds[1]:
         raise ValueError("--bounds takes the least value of a pixel, then the greatest")
+    if args.noise_model == "poisson" and args.noise_variance is not None:
+        raise ValueError("--noise-model poisson learns the noise: leave out --noise-variance")
     if args.range and args.range[0] >= args.range[1]:
         raise ValueError("--range takes the value of black, then the larger value of white")
     from torch_turboamp.cli.reconstruct._run import reconstruct
@@ -108,6 +110,12 @@ def _add_solver(parser: argparse.ArgumentParser) -> None:
         "--offset",
         action=argparse.BooleanOptionalAction,
         help="fit an unknown constant in the readings, such as room light (default: if seen)",
+    )
+    add(
+        "--channels",
+        choices=("joint", "separate"),
+        default="joint",
+        help="recover the colours or bands of an image together (default), or each alone",
     )
     add("--device", default="auto", help="cpu, cuda, cuda:1, ... (default: a GPU if there is one)")
     add("--batch-size", type=positive_int, metavar="N", help="images at once (default: automatic)")

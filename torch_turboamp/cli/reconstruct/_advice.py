@@ -65,6 +65,14 @@ ADVICE = {
         "saturated, or dropped them.",
         (_LEAVE_OUT,),
     ),
+    Status.OUTLIERS_REMOVED: Advice(
+        "A few readings were outliers, and the image was made without them."
+    ),
+    Status.NEGATIVE: Advice(
+        "The readings fit only a negative image under a large offset. The patterns may be "
+        "inverted, or transmitted intensities may lack their logarithm, -log(y / white).",
+        (Remedy("If the image is meant to be negative, pass {}", "--offset"),),
+    ),
 }
 
 

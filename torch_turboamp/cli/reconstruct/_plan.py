@@ -43,8 +43,8 @@ class Task(NamedTuple):
         settings = [args.preset, args.iterations, args.noise_variance, args.range]
         if args.bounds or args.offset is not None:
             settings += [args.bounds, args.offset]
-        if args.noise_model:
-            settings.append(args.noise_model)
+        if args.noise_model or args.channels != "joint":
+            settings += [args.noise_model, args.channels]
         return digest_of(self.digest, *settings)
 
     def outputs(self, args: argparse.Namespace) -> dict[str, tuple[str, bool]]:

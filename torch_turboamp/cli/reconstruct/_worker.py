@@ -6,7 +6,7 @@ import time
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -19,6 +19,7 @@ from torch_turboamp.cli.reconstruct._plan import Task, failure
 from torch_turboamp.cli.reconstruct._references import score
 from torch_turboamp.cli.reconstruct._sources import Frame, Group, Sources
 from torch_turboamp.cli.reconstruct._trigger import find_delay
+from torch_turboamp.io.lab.choice import listed
 from torch_turboamp.io.output.encoding import Range, encode_image, guessed_range
 from torch_turboamp.io.output.folder import OutputFolder, raise_if_disk_full
 from torch_turboamp.io.output.report import BAD_REFERENCE, Row
@@ -33,7 +34,7 @@ class _Solved(NamedTuple):
     mse: float
     status: Status
     outlier: int
-    rejected: int  # readings that the solver left out by itself
+    rejected: np.ndarray  # the readings that the solver left out by itself
     iterations: int
     seconds: float
     frame: Frame
@@ -83,25 +84,24 @@ class Worker:
 
     def _layer(self, build: Callable[[], Operator]) -> TurboAMP:
         args = self.args
-        options = {"bounds": args.bounds and tuple(args.bounds), "offset": args.offset}
-        if args.noise_model:
-            options["noise_model"] = args.noise_model
+        names = "iterations", "offset", "noise_model", "channels"
+        options = {name: vars(args)[name] for name in names}
         with waiting("setting up the operator", hidden=args.quiet):
-            layer = TurboAMP(build(), preset=args.preset, iterations=args.iterations, **options)
+            layer = TurboAMP(
+                build(), args.preset, bounds=args.bounds and tuple(args.bounds), **options
+            )
             layer.to(self.device).prepare()
         return layer
 
     def _solve(self, layer: TurboAMP, tasks: Sequence[Task]) -> list[_Solved]:
         frames = [self._frame(task) for task in tasks]
-        noise = self.args.noise_variance
+        noise, learned = self.args.noise_variance, self.args.noise_model == "poisson"
         if noise is not None and self.sources.lab:
             noise *= self.sources.lab.noise_gain
-        elif noise is None and all(frame.noise_variance for frame in frames):
+        elif noise is None and not learned and all(frame.noise_variance for frame in frames):
             noise = torch.tensor([frame.noise_variance for frame in frames], device=self.device)
         y = torch.from_numpy(np.stack([frame.shot.y for frame in frames])).to(self.device)
-        gaps: dict[str, Any] = (
-            {"valid": ~y.isnan()} if any(np.isnan(f.shot.y).any() for f in frames) else {}
-        )
+        valid = ~y.isnan() if any(np.isnan(frame.shot.y).any() for frame in frames) else None
 
         def planes(values: torch.Tensor) -> np.ndarray:
             """(B, planes, H, W), whether the operator has planes of its own or not."""
@@ -111,13 +111,14 @@ class Worker:
 
         start = time.perf_counter()
         with torch.no_grad(), waiting("solving", hidden=self.args.quiet, after=_LONG_SOLVE_SECONDS):
-            result = layer.solve(y, noise_variance=noise, **gaps)
+            result = layer.solve(y, noise_variance=noise, valid=valid)
             images = planes(result.image)
             deviations = planes(result.variance.sqrt()) if self.args.uncertainty else None
         seconds = (time.perf_counter() - start) / len(tasks)
         errors = result.mse.flatten(1).mean(1).tolist()
         statuses = result.status.flatten(1).tolist()
-        assert result.outlier is not None
+        assert result.outlier is not None and result.rejected is not None
+        rejected = result.rejected.any(1).cpu().numpy()
         outliers = result.outlier.flatten(1).amax(1).tolist()
         iterations = result.iterations.flatten(1).amax(1).tolist()
         return [
@@ -127,7 +128,7 @@ class Worker:
                 errors[index],
                 worst(statuses[index]),
                 outliers[index],
-                0,
+                np.flatnonzero(rejected[index]),
                 iterations[index],
                 seconds,
                 frame,
@@ -138,7 +139,9 @@ class Worker:
     def _write(self, task: Task, solved: _Solved, operator: Operator) -> Row:
         if not np.isfinite(solved.image).all():
             raise ValueError(f"the solver gave no finite image. {advice(solved.status, None)}")
-        stack = task.is_stack
+        stack, delay = task.is_stack, self._delay(solved, operator)
+        if delay is not None and not solved.status.is_failure:  # the outliers were its symptom
+            solved = solved._replace(status=Status.MISMATCH)
         known_range = self.args.range or solved.frame.value_range
         black, white = known_range or guessed_range(solved.image, stack=stack)
         outputs = task.outputs(self.args)
@@ -155,9 +158,7 @@ class Worker:
         lab = self.sources.lab
         remarks = [*_left_out(task, solved), *solved.frame.found.notes]
         if solved.status is not Status.CONVERGED:
-            remarks.insert(
-                0, advice(solved.status, lab, solved.outlier, self._delay(solved, operator))
-            )
+            remarks.insert(0, advice(solved.status, lab, solved.outlier, delay))
         if row.needs_attention:
             complain(f"{task.label}: the image is not to be trusted. {remarks[0]}")
         if self.args.reference:
@@ -176,7 +177,7 @@ class Worker:
     def _delay(self, solved: _Solved, operator: Operator) -> int | None:
         """Another ``--delay`` that explains why the readings do not fit."""
         lab, shot = self.sources.lab, solved.frame.shot
-        if not (lab and shot.delayed and solved.status.is_failure):
+        if not (lab and shot.delayed and (solved.status.is_failure or len(solved.rejected))):
             return None
         delay = find_delay(operator, shot.delayed, lab.delays, self.device)
         if delay is None or np.array_equal(shot.delayed(delay)[0], shot.y[0], equal_nan=True):
@@ -185,11 +186,12 @@ class Worker:
 
 
 def _left_out(task: Task, solved: _Solved) -> list[str]:
-    counts = {
-        "invalid or missing": int(np.isnan(solved.frame.shot.y).sum()),
-        "outliers": solved.rejected,
-    }
-    remarks = [f"{n} reading(s) were left out as {why}" for why, n in counts.items() if n]
+    remarks = []
+    if missing := np.isnan(solved.frame.shot.y).sum():
+        remarks.append(f"{missing} reading(s) were left out as invalid or missing")
+    if len(solved.rejected):
+        numbers = listed([index + 1 for index in solved.rejected.tolist()])
+        remarks.append(f"{len(solved.rejected)} reading(s) were left out as outliers: {numbers}")
     for remark in remarks:
         warn(f"{task.label}: {remark}")
     return remarks
