@@ -59,8 +59,9 @@ def test_a_saturated_reading_is_named(turboamp, scene, report):
     y = (patterns * scene).sum((1, 2))
     y[41] = 20 * y.max()
     np.savez("run.npz", A=patterns, y=y)
-    assert turboamp("reconstruct run.npz --matrix run.npz -o out") == 1
-    assert "measurement 42," in report()[0]["message"]
+    assert turboamp("reconstruct run.npz --matrix run.npz --format npy -o out") == 0
+    assert "left out as outliers: 42" in report()[0]["message"]
+    assert psnr(np.load("out/run.npy"), scene) > 25
 
 
 def test_offset_and_bounds_reach_the_layer(turboamp, scene):
