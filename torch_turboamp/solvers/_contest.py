@@ -20,7 +20,7 @@ from torch_turboamp.solvers.diagnostics.error import Error, edge_activity, spars
 from torch_turboamp.solvers.diagnostics.record import Fit, conclude
 from torch_turboamp.solvers.linear import Point
 from torch_turboamp.solvers.noise import relative_noise
-from torch_turboamp.solvers.problem import Data, Prior, less, validation_rows
+from torch_turboamp.solvers.problem import Data, Prior, fit_flat, less, validation_rows
 from torch_turboamp.solvers.schemes import validated
 from torch_turboamp.solvers.schemes.douglas_rachford import DouglasRachford
 from torch_turboamp.solvers.schemes.onsager import covariance
@@ -29,6 +29,8 @@ from torch_turboamp.solvers.schemes.onsager import covariance
 _EVIDENCE = 3.0
 # Shares in this range go to all of 0 to 1: an exact image is spoiled by a trace of the other.
 _NONE, _WHOLE = 0.3, 0.95
+# A prior has explained what another took for outliers if it leaves this share of the misfit.
+_EXPLAINED = 0.1
 # Exact data are fitted with this ridge over the held-out misfit, so that the rounding of weak rows
 # stays out of an image that has been recovered exactly.
 _ROUNDING_RIDGE = 1e-19
@@ -71,9 +73,10 @@ def challenge(
     start = Point(image, less(system.residual(image, data), fit.offset, data.flat.ones))
 
     prior = replace(first, denoiser=rival, plan=rival.plan(image))
-    state = validated.anneal(scheme, prior, data, start, fit.offset, contest.steps, run)
-    unweighted = relative_noise(data.rows).sqrt()
-    judged = _judge(start.misfit * unweighted, state.variables.held_misfit * unweighted, held)
+    measured = system.mean_of_regions(fit.prior_error) if white else None
+    state = validated.anneal(scheme, prior, data, start, fit.offset, measured, contest.steps, run)
+    misfits = start.misfit, state.variables.held_misfit, fit_flat(system, data.flat, fit.y).rest
+    judged = _judge(*(x * relative_noise(data.rows).sqrt() for x in misfits), held=held)
     won = judged.belief.flatten().nonzero()[:, 0]
     if not len(won):
         return None
@@ -86,6 +89,9 @@ def challenge(
     state = validated.release(scheme, prior, state, noise, run)
     second = _as_exact_as(fit, scheme.finish(state), judged.after)
     variance = sparse_error(fit, error, second.image, v.image, judged.after)
+    # What is neither predicted nor removed may be noise, of which the image has the measured part.
+    fitted = (judged.after - noise).clamp_min(0) * min(1, system.ratio) ** 2 / 2
+    variance = variance.maximum(fitted)
     found = Recovery(
         second.image,
         with_error_floor(second, covariance(system, variance, second.correction)),
@@ -115,7 +121,9 @@ def settle(every: Recovery, refined: Tensor, challenge: Challenge) -> Recovery:
     leads = share.flatten() > 1 / 2
     # A prior that predicts better can clear the data of a suspicion, but raises none of its own.
     suspect = failed(first.status) | (first.status == int(Status.NOISE_ASSUMED))
-    verdict = choose(leads & suspect & ~failed(second.status), second, first)
+    # Outliers spoil both priors alike, unless they were the first one's error.
+    explained = (after < _EXPLAINED * before).flatten() | (first.status != int(Status.OUTLIERS))
+    verdict = choose(leads & suspect & explained & ~failed(second.status), second, first)
     found = choose(leads, second, first)._replace(
         image=first.image.lerp(second.image, share),
         error=first.error.lerp(second.error, share[:, 0]),
@@ -135,15 +143,17 @@ def _blind(scheme: DouglasRachford, prior: Prior, data: Data, noise: Tensor, run
     return iterate(partial(scheme.step, prior), state, steps, run).variables.image
 
 
-def _judge(first: Tensor, second: Tensor, held: Tensor) -> Judged:
-    """From the misfits of both images."""
+def _judge(first: Tensor, second: Tensor, flat: Tensor, *, held: Tensor) -> Judged:
+    """From the misfits of both images. To predict no better than a ``flat`` one is no evidence."""
     gap, count = first - second, total(held)
     share = (total(held * first * gap) / (total(held * gap.square()) + TINY)).clamp(0, 1)
-    before, after, mixed = (
+    before, after, mixed, plain = (
         total(held * x.square()) / (first.shape[1] * count + TINY) + FLOOR
-        for x in (first, second, first - share * gap)
+        for x in (first, second, first - share * gap, flat)
     )
-    belief = phase_in(count / 2 * (before / mixed).log(), _EVIDENCE) * (share > _NONE)
+    belief = phase_in(count / 2 * (before.minimum(plain) / mixed).log(), _EVIDENCE) * (
+        share > _NONE
+    )
     return Judged(share, belief, before, after)
 
 

@@ -35,7 +35,7 @@ _FEW_STRUCTURED_ROWS = 200.0
 # share of the mean, which bounds the weights.
 _VARIANCE_FLOOR = 0.03
 # A rival prior gets this many times the steps of the first, as its strength falls much further.
-_RIVAL_STEPS = 5 / 3
+_RIVAL_STEPS = 2
 
 
 @dataclass(frozen=True)
@@ -153,7 +153,7 @@ def _contest(system: System, route: Route, options: Options, known: Known) -> Co
     structured = replace(route, white=False, trust=torch.ones_like(route.trust))
     rows = _by_rows(system, structured, known.noise is None)._replace(estimator=from_held_out)
     scheme, checks = _splitting(system, structured, rows, options, known)
-    return Contest(scheme, checks, route, round(_RIVAL_STEPS * options.limit))
+    return Contest(scheme, checks, route, _RIVAL_STEPS * options.limit)
 
 
 def _splitting(

@@ -103,7 +103,10 @@ def _without_outliers(
     for _ in range(_ROUNDS):
         scores = latest.rejected
         kept = kept * (scores <= _OF_WORST * scores.amax(2, keepdim=True))
-        given = valid[numbers].sum((1, 2))
+        given, readings = valid[numbers].sum((1, 2)), y[numbers, :1]
+        # Saturated readings are all equal, and so are dropped ones.
+        alike = kept * (readings == readings.gather(2, scores.argmax(2, keepdim=True)))
+        kept = kept - alike * (alike.sum(2, keepdim=True) <= _MOST_OUTLIERS / 2 * y.shape[2])
         few = (given - kept.sum((1, 2)) <= _MOST_OUTLIERS * given) & scores.isfinite().all((1, 2))
         numbers, kept = numbers[few], kept[few]
         if not len(numbers):

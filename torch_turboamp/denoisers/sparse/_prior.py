@@ -17,8 +17,8 @@ _LEFT = 0.3
 _FLAT = 0.45
 # An image is tried if the typical bin of its histogram is this narrow; if its mean gradient squared
 # is this share of its mean squared gradient; or if that, times its bimodality, is this high. All
-# are at unit variance. Wider limits try more photographs in vain: now about one in ten.
-_NARROW, _RARE, _ROUGH = 0.6, 0.09, 0.3
+# are at unit variance. Wider limits try more photographs in vain: now about one in twenty.
+_NARROW, _RARE, _ROUGH = 0.3, 0.04, 0.43
 # The histogram has so many bins of equal count, from about so many pixels.
 _BINS, _SAMPLE = 16, 2000
 # An image of less variance holds only rounding.

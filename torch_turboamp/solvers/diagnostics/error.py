@@ -48,7 +48,7 @@ _SPARSE_FACTOR, _SPARSE_POWER, _MOST_OF_GAP, _MOST_OF_MISFIT = 64.0, 0.4, 6.0, 1
 _SAMPLED = 0.57
 # A band counts as unmeasured by this power of its lost share. Nothing can check a sparse prior
 # there, so it keeps this share of the error.
-_BLIND_POWER, _UNCHECKED = 8, 0.1
+_BLIND_POWER, _UNCHECKED = 20, 0.15
 # A stack's error over its last correction, as a factor and a power of the pixels to a reading.
 # These were set on simulated videos and spectra of 4 to 28 frames.
 _STACK_FACTOR, _STACK_POWER = 1.2, 1.55
@@ -116,7 +116,7 @@ def spectral_error(smoother: Smoother, fit: Fit) -> Error:
     hole = hole * (_IN_HOLE * mean_square(centred(fit.image)))
     variance = gain * (missed + stray) + hole.mean((2, 3), keepdim=True) + FLOOR
     pattern = _unit(local_mean(pattern, _OPERATOR_SIDE)) * left
-    return Error(variance, pattern, hole / variance.mean(1, keepdim=True), gain * blind)
+    return Error(variance, pattern, hole / variance.mean(1, keepdim=True), blind)
 
 
 def sparse_error(first: Fit, error: Error, image: Tensor, held: Tensor, misfit: Tensor) -> Tensor:

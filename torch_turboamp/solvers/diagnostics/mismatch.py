@@ -31,7 +31,7 @@ _PREDICTED, _BY_CHANCE = 0.1, 10.0
 # Or if means over tiles of some size hold this many deviations more energy than in white noise.
 _STRUCTURE, _FEWEST_TILES, _PROBES = 4.0, 9, 4
 # Or if it has this many times the kurtosis that random signs give.
-_POINTS = 6.0
+_POINTS = 5.0
 # The mean is there if it holds this many rows' worth of energy.
 _BRIGHTNESS = 16.0
 # With fewer rows than these, a sound image may well show no mean, or no structure: this share

@@ -24,12 +24,15 @@ from torch_turboamp.solvers.schemes.schedule import Schedule
 # share of the squared gradient at a typical edge. Then it falls by the factor a step at the most.
 # A higher start and a slower fall leave fewer local minima, and take longer.
 _OF_DETAIL, _OF_EDGES, _FALL = 0.3, 0.03, 0.88
+# Nor does it start above this multiple of an error that is known.
+_OF_ERROR = 3.0
 # It stops at this multiple of the held-out misfit. Less fits more of the noise.
 _OF_MISFIT = 0.1
 # Learned noise starts at this share of the detail. More can settle with the image taken for noise.
 _FIRST_NOISE = 0.03
-# The held-out misfit has stalled if it has not fallen by this factor in so many steps.
-_PROGRESS, _PATIENCE = 0.95, 8
+# The held-out misfit has stalled if it has not fallen by this factor in so many steps; so many
+# fewer if the start is still ahead.
+_PROGRESS, _PATIENCE, _SOONER = 0.95, 8, 3
 # The fewest and the most steps after the rows have returned.
 _LAST_STEPS = 5, 30
 # A prior with sharp levels oscillates under the full acceleration.
@@ -53,15 +56,22 @@ def anneal(
     data: Data,
     start: Point,
     offset: Tensor,
+    error: Tensor | None,
     steps: int,
     run: Run,
 ) -> State[Annealed]:
-    """At most so many ``steps``, from a ``start`` that was not fitted to the held rows."""
+    """At most so many ``steps``, from a ``start`` that was not fitted to the held rows.
+
+    ``error`` is that of the start, (B, G, 1, 1), if it has been measured.
+    """
     scheme = replace(scheme, schedule=Schedule(1, 1, 2 * steps), holds=2 * steps)
     detail, edges = scheme.system.detail(start.image), gradient_energy(start.image)
     peak = total(edges.square()) / (total(edges) * edges.mean((1, 2, 3), keepdim=True) + TINY)
     noise = _FIRST_NOISE * detail.mean(1, keepdim=True) if data.noise is None else data.noise
     variance = detail * (_OF_EDGES * peak).clamp_min(_OF_DETAIL)
+    if error is not None:
+        variance = variance.minimum(_OF_ERROR * error)
+        noise = noise.minimum(error.mean(1, keepdim=True)) if data.noise is None else noise
     v = scheme.begin(data, start, offset, variance, noise, noise)
     v = v._replace(acceleration=_ACCELERATION * v.acceleration)
     state = first_state(data, v)
@@ -98,7 +108,9 @@ def _step(scheme: DouglasRachford, prior: Prior, state: State[Watched]) -> State
     idle = torch.where(progress, 0, idle + 1)
     # Noise hides a gain from the misfit, so a prior that leads goes on while its strength falls.
     falling = (wanted < _FALL * v.detail).any(1, keepdim=True) & ~behind
-    done = ((idle >= _PATIENCE) & ~falling) | (detail.amax(1, keepdim=True) < ROUNDING)
+    done = ((idle >= _PATIENCE - _SOONER * behind) & ~falling) | (
+        detail.amax(1, keepdim=True) < ROUNDING
+    )
     status = torch.where(done.flatten() & after.kept, int(Status.CONVERGED), after.status)
     new = Watched(v._replace(detail=detail), target, least, idle)
     return after.with_variables(new)._replace(status=status)
