@@ -10,6 +10,7 @@ from torch import Tensor
 from torch_turboamp import Status
 from torch_turboamp.bench._methods import Method
 from torch_turboamp.bench._sensing import parse_operators
+from torch_turboamp.bench._solvers import worst_status
 from torch_turboamp.bench.metrics import nmse_db
 from torch_turboamp.catalogue.noise import add_noise
 from torch_turboamp.operators import Operator
@@ -86,7 +87,7 @@ def trials(
                 assert outcome.status is not None
                 errors = _error(outcome.image, x)
                 for index, image in enumerate(images):
-                    status = Status(int(outcome.status[index].max()))
+                    status = worst_status(outcome.status[index])
                     spoiled = not errors[index] < max(clean[index] + SPOILED_DB, VISIBLE_DB)
                     yield {
                         "case": f"{sensing.label}, {fault}",

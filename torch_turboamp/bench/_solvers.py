@@ -32,6 +32,10 @@ BASELINES = {
 }
 
 
+def worst_status(codes: Tensor) -> Status:
+    return max(map(Status, codes.flatten().tolist()), key=lambda s: (s.is_failure, s))
+
+
 @dataclasses.dataclass(frozen=True)
 class Outcome:
     """A batch of estimates, and what the layer says of them, each (B, C)."""
@@ -47,7 +51,7 @@ class Outcome:
             return dict.fromkeys(("status", "iterations", "mse_prediction_db"))
         ratio = self.mse[index].mean().cpu() / error.abs().square().mean()
         return {
-            "status": Status(int(self.status[index].max())).name.lower(),
+            "status": worst_status(self.status[index]).name.lower(),
             "iterations": self.iterations[index].float().mean().item(),
             "mse_prediction_db": 10 * ratio.nan_to_num(1.0).clamp(1e-20, 1e20).log10().item(),
         }

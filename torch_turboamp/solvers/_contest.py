@@ -31,6 +31,8 @@ _EVIDENCE = 3.0
 _NONE, _WHOLE = 0.3, 0.95
 # A prior has explained what another took for outliers if it leaves this share of the misfit.
 _EXPLAINED = 0.1
+# This share of the noise stays in a sparse image, at the least.
+_STAYS = 0.03
 # Exact data are fitted with this ridge over the held-out misfit, so that the rounding of weak rows
 # stays out of an image that has been recovered exactly.
 _ROUNDING_RIDGE = 1e-19
@@ -89,9 +91,10 @@ def challenge(
     state = validated.release(scheme, prior, state, noise, run)
     second = _as_exact_as(fit, scheme.finish(state), judged.after)
     variance = sparse_error(fit, error, second.image, v.image, judged.after)
-    # What is neither predicted nor removed may be noise, of which the image has the measured part.
-    fitted = (judged.after - noise).clamp_min(0) * min(1, system.ratio) ** 2 / 2
-    variance = variance.maximum(fitted)
+    # What is neither predicted nor removed is error under white aliasing. Elsewhere it may be
+    # noise, of which the image has the measured part. Some noise stays in any image.
+    seen = 1 if white else min(1, system.ratio) ** 2
+    variance = variance.maximum((judged.after - noise).clamp_min(0) * seen / 2 + _STAYS * noise)
     found = Recovery(
         second.image,
         with_error_floor(second, covariance(system, variance, second.correction)),

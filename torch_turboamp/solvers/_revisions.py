@@ -79,7 +79,8 @@ def _with_photon_noise(
         precision = (model.valid / (model.signal + model.floor)).sum(2) / model.valid.sum(2)
         gain = second.noise_variance * precision
         return second._replace(
-            noise_variance=gain * (1 + model.floor[:, 0]), noise_gain=gain / level[:, 0]
+            noise_variance=gain * (1 + model.floor[:, 0]),
+            noise_gain=gain / level[:, 0].clamp_min(torch.finfo(y.dtype).tiny),
         )
 
     if told:

@@ -11,10 +11,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_turboamp import Result, Status, TurboAMP, baselines
+from torch_turboamp import Result, TurboAMP, baselines
 from torch_turboamp.bench._resources import race, timed, watch_memory
 from torch_turboamp.bench._samples import mirrored
 from torch_turboamp.bench._save import save_figure
+from torch_turboamp.bench._solvers import worst_status
 from torch_turboamp.bench._speed import MissingData, Rows
 from torch_turboamp.bench.instruments import _recordings
 from torch_turboamp.bench.instruments._rivals import Bart, non_negative_fista
@@ -179,7 +180,7 @@ class Instruments:
             if name == "best" and _YARDSTICK in seconds:
                 row["time over one 256x256 image's"] = seconds[name] / seconds[_YARDSTICK]
             if isinstance(result, Result):
-                row["status"] = Status(int(result.status.max())).name.lower()
+                row["status"] = worst_status(result.status).name.lower()
             rows.append(row)
         figure = sheet({name: x.reshape(-1, *x.shape[-2:]) for name, x in images.items()})
         save_figure(figure, self.stem.with_name(f"{self.stem.name}-{case}.png"))

@@ -43,15 +43,16 @@ _SLOPE_DOUBT, _STEEPEST = 0.3, 0.35
 # factors for a sparse image, were set on MSRC images, MR slices and drawn scenes, under fifteen
 # operators.
 _FACTOR, _GAIN, _SPARSITY, _UNEXPLAINED, _NOISE_SHARE = 7.8, 0.9, 1.4, 0.36, 0.3
-_SPARSE_FACTOR, _SPARSE_POWER, _MOST_OF_GAP, _MOST_OF_MISFIT = 64.0, 0.4, 6.0, 1e4
+_SPARSE_FACTOR, _SPARSE_POWER, _MOST_OF_GAP, _MOST_OF_MISFIT = 64.0, 0.4, 6.0, 1e5
 # Sparsity says nothing of a pixel that was not sampled, so under a mask it is held at this.
 _SAMPLED = 0.57
-# A band counts as unmeasured by this power of its lost share. Nothing can check a sparse prior
-# there, so it keeps this share of the error.
-_BLIND_POWER, _UNCHECKED = 20, 0.15
-# A stack's error over its last correction, as a factor and a power of the pixels to a reading.
-# These were set on simulated videos and spectra of 4 to 28 frames.
-_STACK_FACTOR, _STACK_POWER = 1.2, 1.55
+# An operator is blind to the finest band by this power of its lost share. Then, and under a mask,
+# no reading can check what a prior adds, and this share of the linear method's error stays.
+_BLIND_POWER, _UNCHECKED = 150, 0.4
+# A stack's error over its last correction, as a factor and a power of the pixels to a reading;
+# and the share of the noise that stays. These were set on simulated videos and spectra of 4 to
+# 28 frames.
+_STACK_FACTOR, _STACK_POWER, _STACK_NOISE = 1.2, 1.55, 0.05
 # Maps are averaged over squares of these sides: one of the operator, and one of the image's edges.
 _OPERATOR_SIDE, _EDGE_SIDE = 7, 3
 # The least activity of a pixel over the mean. Less narrows the intervals of flat parts.
@@ -66,7 +67,7 @@ class Error(NamedTuple):
     variance: Tensor  # (B, G, R or 1, 1)
     pattern: Tensor | None = None  # (B, 1, H, W), where the operator leaves it, at any scale
     holes: Tensor | None = None  # the same shape; the part that lies in holes, over the mean
-    blind: Tensor | None = None  # (B, G, 1, 1), the error in bands that are not measured at all
+    least: Tensor | None = None  # (B, G, 1, 1), what no prior is believed to remove
 
 
 def measured_error(fit: Fit) -> Error:
@@ -78,7 +79,7 @@ def stack_error(fit: Fit) -> Error:
     """A stack's aliasing shows in what the prior leaves of its readings."""
     system = fit.system
     factor = _STACK_FACTOR / system.ratio**_STACK_POWER / system.area
-    return Error(system.energy(fit.correction) * factor + FLOOR)
+    return Error(system.energy(fit.correction) * factor + _STACK_NOISE * fit.noise + FLOOR)
 
 
 def spectral_error(smoother: Smoother, fit: Fit) -> Error:
@@ -100,23 +101,21 @@ def spectral_error(smoother: Smoother, fit: Fit) -> Error:
     beyond = (band - mean(band, finest)).clamp_min(0)
     continued = mean(own, finest) + slope.clamp_max(_STEEPEST) / 2 * beyond
     energy, share = continued.exp() * lost, (lost / whole).clamp_max(1)
-    missed, blind = (inner(energy, share**power)[..., None] for power in (_GAIN, _BLIND_POWER))
-    missed = (
-        _FACTOR
-        * (_power(system, fit.correction) / system.detail(fit.image)) ** _UNEXPLAINED
-        * missed
-    )
+    linear = inner(energy, share**_GAIN)[..., None]
+    unexplained = _power(system, fit.correction) / system.detail(fit.image)
+    missed = _FACTOR * unexplained**_UNEXPLAINED * linear
     stray = _NOISE_SHARE * fit.noise * _power(system, noise)
     agree, left, hole = _pixels_measured(fit)
     gain = (_SAMPLED + (1 - agree) * (_sparsity(system, fit.image) - _SAMPLED)) ** _SPARSITY
     wrong, noisy = (x.square().mean(1, True) for x in (estimate - made_up, noise))
     pattern = _unit(wrong) * missed.mean(1, True) + _unit(noisy) * stray.mean(1, True)
     # In a hole the image is as unknown as the made-up one.
-    hole = hole * local_mean(wrong, _OPERATOR_SIDE) / mean_square(centred(made_up))
+    hole = hole * local_mean(wrong, _OPERATOR_SIDE) / (mean_square(centred(made_up)) + FLOOR)
     hole = hole * (_IN_HOLE * mean_square(centred(fit.image)))
-    variance = gain * (missed + stray) + hole.mean((2, 3), keepdim=True) + FLOOR
+    least = _UNCHECKED * linear * agree.maximum(share[..., -1:, None] ** _BLIND_POWER)
+    variance = least.maximum(gain * (missed + stray)) + hole.mean((2, 3), keepdim=True) + FLOOR
     pattern = _unit(local_mean(pattern, _OPERATOR_SIDE)) * left
-    return Error(variance, pattern, hole / variance.mean(1, keepdim=True), blind)
+    return Error(variance, pattern, hole / variance.mean(1, keepdim=True), least)
 
 
 def sparse_error(first: Fit, error: Error, image: Tensor, held: Tensor, misfit: Tensor) -> Tensor:
@@ -125,7 +124,7 @@ def sparse_error(first: Fit, error: Error, image: Tensor, held: Tensor, misfit: 
     Its error is a share of the gap between the two. That share grows with its move from the image
     that was made while rows were ``held`` out, as in a jackknife. A small gap also leaves much of
     the first ``error``. But where the mean squared ``misfit`` of those rows has all but vanished,
-    only the unmeasured bands are in doubt.
+    only what the operator is blind to stays in doubt.
     """
     axes = first.system
     gap, move = (_power(axes, image - x) for x in (first.image, held))
@@ -133,7 +132,7 @@ def sparse_error(first: Fit, error: Error, image: Tensor, held: Tensor, misfit: 
     share = (_SPARSE_FACTOR * (move / axes.detail(image)).sqrt() * sparsity).clamp_max(_MOST_OF_GAP)
     left = (axes.mean_of_regions(error.variance).sqrt() / 2 - gap.sqrt()).clamp_min(0).square()
     variance = 1 / (1 / (gap * share + left) + 1 / (_MOST_OF_MISFIT * misfit))
-    return variance if error.blind is None else variance.maximum(_UNCHECKED * error.blind)
+    return variance if error.least is None else variance.maximum(error.least)
 
 
 def edge_activity(image: Tensor) -> Tensor:
@@ -195,7 +194,7 @@ def _pixels_measured(fit: Fit) -> tuple[Tensor, Tensor, Tensor]:
     agree = (1 - mean_square(first - second) / spread).clamp_min(0).square()
     seen = ((first + second) / 2).clamp(0, 1)
     around = local_mean(seen, _OPERATOR_SIDE)
-    left = (1 - seen + _ROUNDED) / (1 - around + _ROUNDED)
+    left = (1 - seen + _ROUNDED) / ((1 - around).clamp_min(0) + _ROUNDED)
     return agree, 1 + agree * (left - 1), agree * (1 - 2 * _unit(around)).clamp_min(0)
 
 

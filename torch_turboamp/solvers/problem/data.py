@@ -89,7 +89,10 @@ def normalise(
 
 def _noise_map(system: System, rows: Rows) -> Tensor:
     """The diagonal of A^T A without the weights over that with them, from back-projected noise."""
-    weights = rows.weights / (total(rows.weights.square() * rows.freedom) / rows.number).sqrt()
+    weights = (
+        rows.weights
+        / ((total(rows.weights.square() * rows.freedom) + TINY) / (rows.number + TINY)).sqrt()
+    )
     echo = system.project_back(torch.cat([rows.probe, rows.probe * weights], 1)).square()
     plain, weighted = local_mean(echo.unflatten(1, (2, -1)).mean(2), _MAP_SIDE).split(1, 1)
     floor = FLOOR * plain.mean((2, 3), keepdim=True) + TINY
