@@ -22,17 +22,17 @@ from torch_turboamp.solvers.linear import Point
 from torch_turboamp.solvers.noise import relative_noise
 from torch_turboamp.solvers.problem import Data, Prior, fit_flat, less, validation_rows
 from torch_turboamp.solvers.schemes import validated
-from torch_turboamp.solvers.schemes.douglas_rachford import DouglasRachford
 from torch_turboamp.solvers.schemes.onsager import covariance
 
 # The second prior counts in full from this log-likelihood ratio. Less believes more by chance.
 _EVIDENCE = 3.0
 # Shares in this range go to all of 0 to 1: an exact image is spoiled by a trace of the other.
 _NONE, _WHOLE = 0.3, 0.95
-# A prior has explained what another took for outliers if it leaves this share of the misfit.
+# A prior that leaves this share of the misfit has explained what the first could not: what that took
+# for outliers, and more than a later stage would.
 _EXPLAINED = 0.1
 # This share of the noise stays in a sparse image, at the least.
-_STAYS = 0.03
+_STAYS = 0.08
 # Exact data are fitted with this ridge over the held-out misfit, so that the rounding of weak rows
 # stays out of an image that has been recovered exactly.
 _ROUNDING_RIDGE = 1e-19
@@ -71,7 +71,7 @@ def challenge(
     data = fit.data._replace(rows=fit.data.rows._replace(held=held), start=None)
     # Under message passing, the extrinsic mean is as if it had seen no row.
     white = contest.route.white
-    image = fit.image - fit.correction if white else _blind(scheme, first, data, fit.noise, run)
+    image = fit.image - fit.correction if white else _blind(contest, first, data, fit.noise, run)
     start = Point(image, less(system.residual(image, data), fit.offset, data.flat.ones))
 
     prior = replace(first, denoiser=rival, plan=rival.plan(image))
@@ -82,7 +82,7 @@ def challenge(
     won = judged.belief.flatten().nonzero()[:, 0]
     if not len(won):
         return None
-    state, fit, error, judged = select((state, fit, error, judged), won)
+    state, fit, error, judged, measured = select((state, fit, error, judged, measured), won)
 
     # What neither prior predicts may be texture. It is noise as far as the first has found so; or,
     # where the operator cannot show the noise, as far as the second has explained the rest.
@@ -95,6 +95,8 @@ def challenge(
     # noise, of which the image has the measured part. Some noise stays in any image.
     seen = 1 if white else min(1, system.ratio) ** 2
     variance = variance.maximum((judged.after - noise).clamp_min(0) * seen / 2 + _STAYS * noise)
+    if measured is not None:  # the misfit is then the error plus the noise, for both images
+        variance = variance.maximum((measured - (judged.before - judged.after)) / 2)
     found = Recovery(
         second.image,
         with_error_floor(second, covariance(system, variance, second.correction)),
@@ -119,7 +121,7 @@ def settle(every: Recovery, refined: Tensor, challenge: Challenge) -> Recovery:
     first = select(every, numbers)
     step, made = second.image - origin, refined[numbers] - origin
     share = total((share * step - made) * step) / (total((step - made).square()) + TINY)
-    share = share.maximum(1 - (after / before).sqrt())  # no later stage gains nearly as much
+    share = share.maximum(1 - after / (_EXPLAINED * before))  # no later stage gains nearly as much
     share = ((share - _NONE) / (_WHOLE - _NONE)).clamp(0, 1) * belief
     leads = share.flatten() > 1 / 2
     # A prior that predicts better can clear the data of a suspicion, but raises none of its own.
@@ -137,13 +139,15 @@ def settle(every: Recovery, refined: Tensor, challenge: Challenge) -> Recovery:
     return map_tensors(lambda a, b: a.index_copy(0, numbers, b), every, found)
 
 
-def _blind(scheme: DouglasRachford, prior: Prior, data: Data, noise: Tensor, run: Run) -> Tensor:
+def _blind(contest: Contest, prior: Prior, data: Data, noise: Tensor, run: Run) -> Tensor:
     """The first prior's image, annealed again without the held rows."""
-    scheme, data = replace(scheme, learns_noise=False), data._replace(noise=noise)
+    scheme, data = (
+        replace(contest.scheme, learns_noise=False, blind=True),
+        data._replace(noise=noise),
+    )
     state = first_state(data, scheme.start(data))
     state = state.resumed(prior.start(*scheme.denoiser_input(state)))
-    steps = scheme.schedule.steps - 1
-    return iterate(partial(scheme.step, prior), state, steps, run).variables.image
+    return iterate(partial(scheme.step, prior), state, contest.steps, run).variables.image
 
 
 def _judge(first: Tensor, second: Tensor, flat: Tensor, *, held: Tensor) -> Judged:

@@ -77,6 +77,7 @@ class DouglasRachford(Settings):
         holds: the most steps for which rows are held out.
         averages: whether the result is the mean of the last two images.
         bounded: whether the pixels have bounds.
+        blind: whether the held rows stay out to the end.
     """
 
     smoother: Smoother
@@ -86,6 +87,7 @@ class DouglasRachford(Settings):
     holds: int
     averages: bool
     bounded: bool
+    blind: bool = False
 
     def start(self, data: Data) -> Annealed:
         system, smoother, noise = self.system, self.smoother, data.noise
@@ -232,7 +234,7 @@ class DouglasRachford(Settings):
         if schedule.grain:
             unexplained = mean_square(v.solved.correction) / min(1, system.ratio) - noise
             variance = variance + schedule.grain * unexplained.clamp_min(0)
-        holding = v.age < min(schedule.steps, self.holds)
+        holding = v.age < (torch.inf if self.blind else min(schedule.steps, self.holds))
         weights = None if held is None else 1 - held.sign() * holding
         data = _less_offset(data, v.offset)
         start = Start(

@@ -64,7 +64,7 @@ def anneal(
 
     ``error`` is that of the start, (B, G, 1, 1), if it has been measured.
     """
-    scheme = replace(scheme, schedule=Schedule(1, 1, 2 * steps), holds=2 * steps)
+    scheme = replace(scheme, schedule=Schedule(1, 1, 2 * steps), holds=0, blind=True)
     detail, edges = scheme.system.detail(start.image), gradient_energy(start.image)
     peak = total(edges.square()) / (total(edges) * edges.mean((1, 2, 3), keepdim=True) + TINY)
     noise = _FIRST_NOISE * detail.mean(1, keepdim=True) if data.noise is None else data.noise
