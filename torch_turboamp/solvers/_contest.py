@@ -28,8 +28,8 @@ from torch_turboamp.solvers.schemes.onsager import covariance
 _EVIDENCE = 3.0
 # Shares in this range go to all of 0 to 1: an exact image is spoiled by a trace of the other.
 _NONE, _WHOLE = 0.3, 0.95
-# A prior that leaves this share of the misfit has explained what the first could not: what that took
-# for outliers, and more than a later stage would.
+# A prior that leaves this share of the misfit has explained what the first could not: what that
+# took for outliers, and more than a later stage would.
 _EXPLAINED = 0.1
 # This share of the noise stays in a sparse image, at the least.
 _STAYS = 0.08

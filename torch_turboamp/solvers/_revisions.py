@@ -26,6 +26,8 @@ _UNEVEN, _SURE = 0.03, 30.0
 _EXACT = 1e-5
 # Counts are not negative, but for noise: by less than this share of their mean size.
 _NEGATIVE = 0.2
+# The weights are dropped if they raise the misfit by this factor, to this share of that variance.
+_MUCH_MORE, _DROWNED = 10.0, 0.05
 # Outliers are sought this many times, and up to this share of the readings. More are a pattern.
 _ROUNDS, _MOST_OUTLIERS = 4, 0.05
 # Large outliers disturb sound readings, so a round takes only those with this share of its worst.
@@ -65,7 +67,7 @@ def _with_photon_noise(
         return first
     peak = y.abs().amax((1, 2), keepdim=True).clamp_min(torch.finfo(y.dtype).tiny)
     clean = operator(first.image) / peak
-    misfit = y / peak - clean - first.offset[..., None] / peak
+    misfit = (y / peak - clean - first.offset[..., None] / peak) * valid
     signal = clean.clamp_min(0).mean(1, keepdim=True)
     level = mean(signal) + TINY
     floor, evidence = fit_poisson(signal / level, misfit, valid)
@@ -90,7 +92,17 @@ def _with_photon_noise(
     numbers = (plausible & noisy & sure).flatten().nonzero()[:, 0]
     if not len(numbers):
         return first
-    return with_rows(first, numbers, again(y[numbers], known.of(numbers), (level * peak)[numbers]))
+    second = again(y[numbers], known.of(numbers), (level * peak)[numbers])
+    # The weights may instead have made a bright image pass for noise.
+    readings = y[numbers] / peak[numbers]
+    left = readings - (operator(second.image) + second.offset[..., None]) / peak[numbers]
+    before, after = (
+        misfit[numbers].square().mean((1, 2)),
+        (left * valid[numbers]).square().mean((1, 2)),
+    )
+    lost = (after > _MUCH_MORE * before) & (after > _DROWNED * readings.var((1, 2)))
+    sound = (~lost).nonzero()[:, 0]
+    return with_rows(first, numbers[sound], select(second, sound))
 
 
 def _without_outliers(

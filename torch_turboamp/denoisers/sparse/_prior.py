@@ -16,9 +16,9 @@ _LEFT = 0.3
 # The share of total variation. More suits flat parts, and less suits smooth ones.
 _FLAT = 0.45
 # An image is tried if the typical bin of its histogram is this narrow; if its mean gradient squared
-# is this share of its mean squared gradient; or if that, times its bimodality, is this high. All
-# are at unit variance. Wider limits try more photographs in vain: now about one in twenty.
-_NARROW, _RARE, _ROUGH = 0.3, 0.04, 0.43
+# is this share of its mean squared gradient; or if that, times its bimodality squared, is this
+# high. All are at unit variance. Wider limits try more photographs in vain: now one in twenty.
+_NARROW, _RARE, _ROUGH = 0.3, 0.04, 0.2
 # The histogram has so many bins of equal count, from about so many pixels.
 _BINS, _SAMPLE = 16, 2000
 # An image of less variance holds only rounding.
@@ -53,7 +53,9 @@ class Sparse(Denoiser):
         knots = sample[:, :: max(1, sample.shape[1] // _BINS)]
         width = _BINS * knots.diff(dim=1, prepend=knots[:, :1]).median(1).values
         rare = edges.sqrt().mean((1, 2)).square() < _RARE * detail
-        return (detail > _FLAT_IMAGE) & ((width < _NARROW) | rare | (detail * bimodality > _ROUGH))
+        return (detail > _FLAT_IMAGE) & (
+            (width < _NARROW) | rare | (detail * bimodality**2 > _ROUGH)
+        )
 
     def plan(self, like: Tensor) -> Any:
         return self.smooth.plan(like)

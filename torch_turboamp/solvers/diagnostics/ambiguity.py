@@ -10,7 +10,7 @@ from torch_turboamp.solvers.problem import fit_flat
 
 # A prior can fit about this many readings by chance.
 _FITTED_BY_CHANCE = 40.0
-# From about so many readings on, that chance vanishes.
+# From about so many readings on, that chance vanishes, unless the prior has left some of them over.
 _BEYOND_CHANCE = 500.0
 # The evidence of so many regions counts together.
 POOLED_REGIONS = 8
@@ -44,7 +44,8 @@ def with_error_floor(fit: Fit, covariance: Tensor) -> Tensor:
     rest = rest * (1 + _FITTED_BY_CHANCE / 2 / rows)  # a few readings may also be calm by chance
     unknown = system.per_plane(rest).minimum(mean_square(image))
     least = unknown * (1 - measured) * (_FITTED_BY_CHANCE / (_FITTED_BY_CHANCE + evidence)).square()
-    least = least * (-(evidence / _BEYOND_CHANCE).square()).exp()
+    unpredicted = system.per_plane(system.mean_of_regions(fit.prior_error)) * measured
+    least = least.minimum(unpredicted + least * (-(evidence / _BEYOND_CHANCE).square()).exp())
     if data.noise is None and min(system.shape) > 1:
         least = least.maximum((fit.noise > _MUCH * data.contrast) * fit.noise / 2)
         grain = robust_variance(image.diff(dim=2).diff(dim=3).abs().mean((2, 3), keepdim=True) / 2)

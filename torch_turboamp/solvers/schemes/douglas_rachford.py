@@ -102,7 +102,7 @@ class DouglasRachford(Settings):
             noise = (
                 noise
                 if data.noise_map is None
-                else noise / data.noise_map.mean((2, 3), keepdim=True)
+                else noise / data.noise_map.amax((2, 3), keepdim=True)
             )
         return self.begin(data, Point(image, misfit), offset, detail, noise, seen)
 

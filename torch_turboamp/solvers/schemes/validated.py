@@ -30,9 +30,8 @@ _OF_ERROR = 3.0
 _OF_MISFIT = 0.1
 # Learned noise starts at this share of the detail. More can settle with the image taken for noise.
 _FIRST_NOISE = 0.03
-# The held-out misfit has stalled if it has not fallen by this factor in so many steps; so many
-# fewer if the start is still ahead.
-_PROGRESS, _PATIENCE, _SOONER = 0.95, 8, 3
+# The held-out misfit has stalled if it has not fallen by this factor in so many steps.
+_PROGRESS, _PATIENCE = 0.95, 8
 # The fewest and the most steps after the rows have returned.
 _LAST_STEPS = 5, 30
 # A prior with sharp levels oscillates under the full acceleration.
@@ -78,7 +77,7 @@ def anneal(
     state = state.resumed(prior.start(*scheme.denoiser_input(state)))
     target = _held_misfit(data, start.misfit).mean(1, keepdim=True)
     watched = state.with_variables(Watched(v, target, v.least_move, v.age))
-    watched = iterate(partial(_step, scheme, prior), watched, steps, run)
+    watched = iterate(partial(_step, scheme, prior, error is not None), watched, steps, run)
     return watched.with_variables(watched.variables.annealed)
 
 
@@ -93,7 +92,9 @@ def release(
     return iterate(partial(scheme.step, prior), state, most, run)
 
 
-def _step(scheme: DouglasRachford, prior: Prior, state: State[Watched]) -> State[Watched]:
+def _step(
+    scheme: DouglasRachford, prior: Prior, measured: bool, state: State[Watched]
+) -> State[Watched]:
     """variance <- sqrt(variance * share * held-out misfit), but it falls slowly and never rises."""
     before, target, least, idle = state.variables
     after = scheme.step(prior, state.with_variables(before))
@@ -106,11 +107,10 @@ def _step(scheme: DouglasRachford, prior: Prior, state: State[Watched]) -> State
     # The first steps are strong, and undo some of the start. Any fall from there is progress.
     least = torch.where(progress | (behind & (whole > least)), whole, least)
     idle = torch.where(progress, 0, idle + 1)
-    # Noise hides a gain from the misfit, so a prior that leads goes on while its strength falls.
-    falling = (wanted < _FALL * v.detail).any(1, keepdim=True) & ~behind
-    done = ((idle >= _PATIENCE - _SOONER * behind) & ~falling) | (
-        detail.amax(1, keepdim=True) < ROUNDING
-    )
+    # Noise hides a gain from the misfit, so the loop goes on while the strength falls; unless it
+    # began at a measured error, and is still behind.
+    falling = (wanted < _FALL * v.detail).any(1, keepdim=True) & ~(behind & measured)
+    done = ((idle >= _PATIENCE) & ~falling) | (detail.amax(1, keepdim=True) < ROUNDING)
     status = torch.where(done.flatten() & after.kept, int(Status.CONVERGED), after.status)
     new = Watched(v._replace(detail=detail), target, least, idle)
     return after.with_variables(new)._replace(status=status)
