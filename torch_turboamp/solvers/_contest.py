@@ -31,6 +31,8 @@ _NONE, _WHOLE = 0.3, 0.95
 # A prior that leaves this share of the misfit has explained what the first could not: what that
 # took for outliers, and more than a later stage would.
 _EXPLAINED = 0.1
+# A later stage agrees if the second prior goes this share of its way. Below half, not at all.
+_AGREEMENT = 0.7
 # This share of the noise stays in a sparse image, at the least.
 _STAYS = 0.08
 # Exact data are fitted with this ridge over the held-out misfit, so that the rounding of weak rows
@@ -116,12 +118,16 @@ def settle(every: Recovery, refined: Tensor, challenge: Challenge) -> Recovery:
     second prior's are each taken to be as long as they should be, so the truth lies at
 
     share = (share step - made) . step / |step - made|^2
+
+    Where the later stage has gone another way than the one that was validated, it is not believed.
     """
     numbers, origin, second, (share, belief, before, after) = challenge
     first = select(every, numbers)
     step, made = second.image - origin, refined[numbers] - origin
-    share = total((share * step - made) * step) / (total((step - made).square()) + TINY)
-    share = share.maximum(1 - after / (_EXPLAINED * before))  # no later stage gains nearly as much
+    both = total((share * step - made) * step) / (total((step - made).square()) + TINY)
+    agrees = phase_in(total(made * step) / (total(made.square()) + TINY), _AGREEMENT)
+    explains = 1 - after / (_EXPLAINED * before)
+    share = both.maximum(share * (1 - agrees)).maximum(explains)
     share = ((share - _NONE) / (_WHOLE - _NONE)).clamp(0, 1) * belief
     leads = share.flatten() > 1 / 2
     # A prior that predicts better can clear the data of a suspicion, but raises none of its own.

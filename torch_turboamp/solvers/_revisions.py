@@ -39,11 +39,13 @@ _CONFIRMED = 25.0
 def revised(attempt: Attempt, y: Tensor, operator: Operator, known: Known, run: Run) -> Solution:
     """``attempt``, repeated with what it shows. With fixed iterations, only as it is told to."""
     may_look = run.iterations is None and can_read(y)
+    # The misfit of a stack grows with its signal whatever the noise.
+    single = len(operator.image_shape) == 2
+    seeks_photons = may_look and single and known.noise is None and not y.is_complex()
 
     def with_noise_model(y: Tensor, known: Known) -> Solution:
         solution = attempt(y, known)
-        counts = not y.is_complex() and known.noise is None and known.noise_model != "gaussian"
-        if counts and (may_look or known.noise_model == "poisson"):
+        if known.noise_model == "poisson" or (seeks_photons and known.noise_model is None):
             return _with_photon_noise(attempt, y, operator, known, solution)
         return solution
 

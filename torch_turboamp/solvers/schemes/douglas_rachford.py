@@ -150,7 +150,8 @@ class DouglasRachford(Settings):
             prior: Prior, before: "State[Annealed]", after: "State[Annealed]", run: Run
         ) -> tuple[Tensor, float]:
             noise, image = scheme.denoiser_input(after)[1], after.variables.image
-            return finish(prior, after, noise, rounds, run) if finish else image, _REFINED_ERROR
+            image = finish(prior, after, noise, rounds, run) if finish else image
+            return self._fitted_if_exact(image, before), _REFINED_ERROR
 
         return Stage(scheme, rounds, steps, resume, result)
 
@@ -203,16 +204,11 @@ class DouglasRachford(Settings):
         return state.advanced(new, estimate.state, (settled & (age > 1)).flatten(), kept.flatten())
 
     def finish(self, state: State[Annealed]) -> Fit:
-        """Data that are known to be exact are fitted as fully as their noise allows."""
         linear, v, solved = self.linear, state.variables, state.variables.solved
         data, ridge = _less_offset(state.data, v.offset), _ridge(v.noise, v.variance)
         image = v.image.add(v.stride, alpha=-1 / 2) if self.averages else v.image
         image = choose(state.status == int(Status.DIVERGED), v.calmest, image)
-        exact = (ridge < linear.exact_ridge).all(1, keepdim=True)
-        exact = exact & (self.trust >= 1) if self.learns_noise else exact
-        if self.system.may_look(exact) and exact.any():
-            least = (v.noise - 2 * FLOOR).clamp_min(0) / v.variance  # less what learning has added
-            image = image + linear.invert(data, exact * self.system.residual(image, data), least)
+        image = self._fitted_if_exact(image, state)
 
         finished = ridge.clamp_min(linear.finished_ridge)
         force = solved.misfit / finished
@@ -223,6 +219,17 @@ class DouglasRachford(Settings):
         rows = v.held_misfit, solved.misfit, standardised
         images = image, solved.correction
         return Fit(linear, state.data, *images, *variances, v.offset, *rows, state.status)
+
+    def _fitted_if_exact(self, image: Tensor, state: State[Annealed]) -> Tensor:
+        """Data that ``state`` knows to be exact are fitted as fully as their noise allows."""
+        v = state.variables
+        exact = (_ridge(v.noise, v.variance) < self.linear.exact_ridge).all(1, keepdim=True)
+        exact = exact & (self.trust >= 1) if self.learns_noise else exact
+        if not (self.system.may_look(exact) and exact.any()):
+            return image
+        data = _less_offset(state.data, v.offset)
+        least = (v.noise - 2 * FLOOR).clamp_min(0) / v.variance  # less what learning has added
+        return image + self.linear.invert(data, exact * self.system.residual(image, data), least)
 
     def _linear_step(self, data: Data, v: Annealed, extrinsic: Tensor) -> Annealed:
         """variance = strength (the schedule's) + grain (mean(correction^2) / ratio - noise)
