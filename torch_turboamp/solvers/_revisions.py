@@ -37,11 +37,10 @@ _CONFIRMED = 25.0
 
 
 def revised(attempt: Attempt, y: Tensor, operator: Operator, known: Known, run: Run) -> Solution:
-    """``attempt``, repeated with what it shows. With fixed iterations, only as it is told to."""
-    may_look = run.iterations is None and can_read(y)
-    # The misfit of a stack grows with its signal whatever the noise.
-    single = len(operator.image_shape) == 2
-    seeks_photons = may_look and single and known.noise is None and not y.is_complex()
+    """``attempt``, repeated with what it shows. For fixed iterations or a stack, if told to."""
+    # A stack's misfit grows with its signal whatever the noise, and a lone reading may be a point.
+    may_look = run.iterations is None and can_read(y) and len(operator.image_shape) == 2
+    seeks_photons = may_look and known.noise is None and not y.is_complex()
 
     def with_noise_model(y: Tensor, known: Known) -> Solution:
         solution = attempt(y, known)
