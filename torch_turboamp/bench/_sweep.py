@@ -68,7 +68,7 @@ class Sweep:
         bad = _faults.trials(
             scenes, presets, operators if presets else (), FAULT_RATIO, seed, device
         )
-        drawn = _scenes.trials(side, presets, operators if presets else (), seed, device)
+        drawn = _scenes.trials(side, presets, operators, seed, device) if presets else ()
         rows = *_sound_rows(report.records), *map(_judged, drawn), *bad
         self.rows += [row | {"seed": seed} for row in rows]
         self.errors += report.failures

@@ -13,7 +13,7 @@ from torch_turboamp._tensors import choose, map_tensors, select, take
 from torch_turboamp.solvers._base import Recovery
 from torch_turboamp.solvers._loop import Run, first_state, iterate
 from torch_turboamp.solvers._parts import Contest
-from torch_turboamp.solvers._statistics import FLOOR, TINY, phase_in, total
+from torch_turboamp.solvers._statistics import FLOOR, TINY, mean_square, phase_in, total
 from torch_turboamp.solvers._status import Status, failed
 from torch_turboamp.solvers.diagnostics.ambiguity import with_error_floor
 from torch_turboamp.solvers.diagnostics.error import Error, edge_activity, sparse_error
@@ -172,10 +172,13 @@ def _judge(first: Tensor, second: Tensor, flat: Tensor, *, held: Tensor) -> Judg
 
 def _as_exact_as(first: Fit, second: Fit, misfit: Tensor) -> Fit:
     """Data that the ``first`` fit has found to be exact are fitted as fully by the ``second``."""
-    exact = ~first.noisy & ((first.trust >= 1) | (first.data.noise is not None))
+    system = first.system
+    restored = mean_square(first.y - system.forward(first.image, first.data)) < FLOOR
+    exact = (~first.noisy | restored) & ((first.trust >= 1) | (first.data.noise is not None))
     if not exact.any():
         return second
     least = (first.noise - 2 * FLOOR).clamp_min(0) * first.ridge / (first.noise + TINY)
-    residual = exact * (second.y - second.system.forward(second.image, second.data))
+    least = least * ~first.noisy
+    residual = exact * (second.y - system.forward(second.image, second.data))
     correction = second.linear.invert(second.data, residual, least + _ROUNDING_RIDGE / misfit)
     return second._replace(image=second.image + correction)

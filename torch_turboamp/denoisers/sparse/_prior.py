@@ -19,6 +19,9 @@ _FLAT = 0.45
 # is this share of its mean squared gradient; or if that, times its bimodality squared, is this
 # high. All are at unit variance. Wider limits try more photographs in vain: now one in twenty.
 _NARROW, _RARE, _ROUGH = 0.3, 0.04, 0.2
+# A bin also counts as narrow below this multiple of that detail times the bimodality, since the
+# first prior blurs the levels of an image with many edges.
+_BLURRED = 2.5
 # The histogram has so many bins of equal count, from about so many pixels.
 _BINS, _SAMPLE = 16, 2000
 # An image of less variance holds only rounding.
@@ -52,10 +55,9 @@ class Sparse(Denoiser):
         sample = pixels[:, :: 1 + 2 * (pixels.shape[1] // (2 * _SAMPLE))].sort(1).values
         knots = sample[:, :: max(1, sample.shape[1] // _BINS)]
         width = _BINS * knots.diff(dim=1, prepend=knots[:, :1]).median(1).values
+        narrow = width < (_BLURRED * detail * bimodality).clamp_min(_NARROW)
         rare = edges.sqrt().mean((1, 2)).square() < _RARE * detail
-        return (detail > _FLAT_IMAGE) & (
-            (width < _NARROW) | rare | (detail * bimodality**2 > _ROUGH)
-        )
+        return (detail > _FLAT_IMAGE) & (narrow | rare | (detail * bimodality**2 > _ROUGH))
 
     def plan(self, like: Tensor) -> Any:
         return self.smooth.plan(like)

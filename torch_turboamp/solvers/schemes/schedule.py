@@ -54,7 +54,7 @@ class Schedule(NamedTuple):
 _IMAGE, _LATER = Schedule(1.5, 0.12, 12, exact=2.5), Schedule(0.4, 0.01, 3, grain=1.4)
 # A stack's prior moves its cubes at every step, so the image never quite comes to rest. And a stack
 # can fit any readings, so its learned noise would fall to zero.
-_STACK = Schedule(0.3, 0.1, 14, settled=12.0, least_noise=0.03, image_noise=1.5)
+_STACK = Schedule(0.3, 0.1, 14, settled=12.0, least_noise=0.03, image_noise=3.5)
 _LATER_STACK = Schedule(3.0, 0.07, 10)
 # With many frames, only a far firmer prior finds which of them the light belongs to.
 _MANY = _STACK._replace(first=15.6, last=0.4, least_noise=0.06)
