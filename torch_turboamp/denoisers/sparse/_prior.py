@@ -17,7 +17,7 @@ _LEFT = 0.3
 _FLAT = 0.45
 # An image is tried if the typical bin of its histogram is this narrow; if its mean gradient squared
 # is this share of its mean squared gradient; or if that, times its bimodality squared, is this
-# high. All are at unit variance. Wider limits try more photographs in vain: now one in twenty.
+# high. All are at unit variance. Wider limits try more photographs in vain: up to one in ten.
 _NARROW, _RARE, _ROUGH = 0.3, 0.04, 0.2
 # A bin also counts as narrow below this multiple of that detail times the bimodality, since the
 # first prior blurs the levels of an image with many edges.
