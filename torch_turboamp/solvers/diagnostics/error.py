@@ -50,8 +50,8 @@ _SAMPLED = 0.57
 # no reading can check what a prior adds, and this share of the linear method's error stays.
 _BLIND_POWER, _UNCHECKED = 150, 0.5
 # A stack's error over its last correction, as a factor and a power of the pixels to a reading;
-# and the share of the noise that stays. These were set on simulated videos and spectra of 4 to
-# 28 frames.
+# and the share of the noise that stays. The first two were set on simulated videos and spectra of
+# 4 to 28 frames, and the third on the sweep.
 _STACK_FACTOR, _STACK_POWER, _STACK_NOISE = 1.2, 1.55, 0.12
 # Maps are averaged over squares of these sides: one of the operator, and one of the image's edges.
 _OPERATOR_SIDE, _EDGE_SIDE = 7, 3
