@@ -1,35 +1,35 @@
 """The layer: checks its input, picks the parts and returns the result."""
 
-import math
 import warnings
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any, Literal
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor, nn
 from torch.torch_version import TorchVersion
 
-from torch_turboamp._checks import can_read, check_choice, check_count
+from torch_turboamp._calls import Call, split_call
+from torch_turboamp._checks import can_read, check_choice, check_count, working_dtype
 from torch_turboamp._curves import convergence_curves
+from torch_turboamp._folding import Fold, among, joined, unchecked
 from torch_turboamp._heap import keep_freed_memory
 from torch_turboamp._inputs import (
     check_bounds,
     check_measurements,
-    check_noise_values,
     shape_bounds,
-    shape_noise,
     shared_by_channels,
-    without_invalid,
 )
-from torch_turboamp._tensors import concatenate, map_tensors
+from torch_turboamp._transforms import is_part_of_a_compiled_model
+from torch_turboamp._variances import check_noise_values, shape_noise
 from torch_turboamp.denoisers import InvariantTree, NonLocal, WaveletTree
 from torch_turboamp.denoisers._base import Denoiser
 from torch_turboamp.denoisers._plugged import as_denoiser
 from torch_turboamp.operators import Operator
 from torch_turboamp.operators._base import operator_device, operator_dtype
-from torch_turboamp.operators.adapters import accept, split_problems
+from torch_turboamp.operators._batched import PerImage, for_images
+from torch_turboamp.operators.adapters import accept, passes
 from torch_turboamp.result import Result
 from torch_turboamp.solvers import AMP, VAMP, Progress, Status
 from torch_turboamp.solvers._base import Known, Solution, Solver
@@ -77,6 +77,8 @@ class TurboAMP(nn.Module):
         channels: ``"joint"`` takes the last leading dimension of a ``y`` of three or more
             dimensions as the channels of one image. ``"separate"`` recovers each on its own.
         learnable: make the constants of the preset's prior and schedule parameters.
+        backward_steps: differentiate only each image's last so many iterations. The result is the
+            same, and the memory does not grow with the others.
         checkpoint: recompute iterations in the backward pass instead of storing them.
         compile: run the iteration through ``torch.compile``. The first call is slow.
     """
@@ -84,6 +86,7 @@ class TurboAMP(nn.Module):
     noise_variance: Tensor | float | None
     offset: bool | None = None  # for layers that were pickled without these
     noise_model: str | None = None
+    backward_steps: int | None = None
 
     def __init__(
         self,
@@ -99,6 +102,7 @@ class TurboAMP(nn.Module):
         iterations: int | None = None,
         channels: Literal["joint", "separate"] = "joint",
         learnable: bool = False,
+        backward_steps: int | None = None,
         checkpoint: bool = False,
         compile: bool = False,
     ) -> None:
@@ -126,8 +130,10 @@ class TurboAMP(nn.Module):
                 f"offset must be True, False or None; got {offset!r}. Subtract a known one from y."
             )
         self.offset, self.noise_model = offset, noise_model
-        if bounds is not None or offset or noise_model == "poisson":
-            self._need_built_in("bounds, offset and noise_model")
+        if bounds is not None or offset or noise_model == "poisson" or backward_steps:
+            self._need_built_in("bounds, offset, noise_model and backward_steps")
+        if backward_steps is not None:
+            self.backward_steps = check_count("backward_steps", backward_steps)
         if noise_variance is not None:
             check_noise_values(noise_variance)
         values = noise_variance, *check_bounds(bounds)
@@ -144,6 +150,7 @@ class TurboAMP(nn.Module):
         *,
         noise_variance: Tensor | float | None = None,
         valid: Tensor | None = None,
+        x0: Tensor | None = None,
         x_gt: Tensor | None = None,
         compute_metrics: bool = False,
     ) -> Any:
@@ -152,8 +159,9 @@ class TurboAMP(nn.Module):
         With ``compute_metrics``, as deepinv's trainer calls it: the images and convergence curves,
         with PSNR against ``x_gt``.
         """
+        call = Call(y, operator, noise_variance, valid, x0)
         run = self._run(None, details=compute_metrics)
-        solution = self._dispatch(y, operator, noise_variance, valid, run)
+        solution = self._dispatch(call, run)
         status = solution.status
         if self.iterations is None and can_read(status) and failed(status).any():
             for code in status[failed(status)].unique().tolist():
@@ -164,7 +172,7 @@ class TurboAMP(nn.Module):
 
         def after(count: int) -> Tensor:
             brief = replace(run, iterations=count, details=False)
-            return self._dispatch(y, operator, noise_variance, valid, brief).image
+            return self._dispatch(call, brief).image
 
         most = self.iterations or int(solution.iterations.max())
         return solution.image, convergence_curves(after, solution.image, most, x_gt)
@@ -176,14 +184,16 @@ class TurboAMP(nn.Module):
         *,
         noise_variance: Tensor | float | None = None,
         valid: Tensor | None = None,
+        x0: Tensor | None = None,
         callback: Callable[[Progress], None] | None = None,
     ) -> Result:
         """The images, with their predicted error, their status and all that was learned.
 
         ``valid`` is booleans like ``y``. A reading marked false is left out, whatever it holds.
+        ``x0`` is an estimate in the shape of the result. A good one saves iterations.
         """
         run = self._run(callback, details=True)
-        found: Any = self._dispatch(y, operator, noise_variance, valid, run)
+        found: Any = self._dispatch(Call(y, operator, noise_variance, valid, x0), run)
         found = found._replace(support=found.support or (), parameters=found.parameters or {})
         return Result(mse=found.variance.mean((-2, -1)), **found._asdict())
 
@@ -195,7 +205,8 @@ class TurboAMP(nn.Module):
             noise = self.noise_variance
             uneven = isinstance(noise, Tensor) and noise.shape[-1:] == (operator.num_measurements,)
             with torch.no_grad():
-                self.solver.prepare(operator, like, even_noise=not uneven)
+                for part in passes(operator):
+                    self.solver.prepare(part, like, even_noise=not uneven)
 
     def _operator(self, operator: Any) -> Any:
         if operator is None and self.operator is None:
@@ -203,91 +214,75 @@ class TurboAMP(nn.Module):
         return self.operator if operator is None else accept(operator)
 
     def _run(self, callback: Callable[[Progress], None] | None, *, details: bool) -> Run:
-        return Run(self.iterations, callback, self.checkpoint, self._compile, details)
+        options = self.checkpoint, self._compile, details, self.backward_steps
+        return Run(self.iterations, callback, *options)
 
     def _need_built_in(self, arguments: str) -> None:
         if not isinstance(self.solver, Solver):
             raise ValueError(f"{arguments} need a built-in solver; yours is not told of them")
 
-    def _dispatch(self, y: Tensor, operator: Any, noise: Any, valid: Any, run: Run) -> Solution:
-        operator = self._operator(operator)
-        noise = self.noise_variance if noise is None else noise
-        if valid is None:
-            problems = split_problems(y, operator, noise)
-            return _joined([self._solve(*problem, None, run) for problem in problems])
-        self._need_built_in("readings that are not valid")
-        y, valid = without_invalid(y, valid)
-        # A reading of the operator's may be made of several of y, and needs them all.
-        gaps = split_problems((~valid).to(y.dtype), operator, 0.0)
-        pairs = zip(split_problems(y, operator, noise), gaps, strict=True)
-        return _joined([self._solve(*problem, gap[0] == 0, run) for problem, gap in pairs])
+    def _dispatch(self, call: Call, run: Run) -> Solution:
+        if is_part_of_a_compiled_model():
+            return torch.compiler.disable(self._dispatch)(call, run)
+        noise = self.noise_variance if call.noise is None else call.noise
+        call = call._replace(operator=self._operator(call.operator), noise=noise)
+        if call.valid is not None or call.x0 is not None:
+            self._need_built_in("x0, and readings that are not valid,")
+        problems, solutions = split_call(call, self._takes_together), []
+        total = sum(problem.y.shape[0] for problem in problems) if len(problems) > 1 else None
+        for problem in problems:
+            part = run.seen_as(partial(among, [x.image for x in solutions], total))
+            solutions.append(self._solve(problem, part))
+        solution = joined(solutions)
+        if self.backward_steps is not None and torch.is_grad_enabled():
+            # Some act only on the first step, and distributed training needs a gradient for each.
+            unused = sum(0 * x.sum().real for x in self.parameters() if x.requires_grad)
+            solution = solution._replace(image=solution.image + unused)
+        return solution
 
-    def _solve(
-        self, y: Tensor, operator: Operator, noise: Any, valid: Tensor | None, run: Run
-    ) -> Solution:
+    def _takes_together(self, y: Tensor, operator: PerImage, even_noise: bool) -> bool:
+        like = y.new_empty(0, dtype=working_dtype(y))
+        return isinstance(self.solver, Solver) and self.solver.takes_together(
+            operator, like, even_noise
+        )
+
+    def _solve(self, problem: Call, run: Run) -> Solution:
         """The solution, with the image's leading dimensions in front of every tensor."""
+        y, operator = problem.y, problem.operator
         checked = check_measurements(y, operator)
-        given = shape_noise(noise, checked)
-        lead = tuple(y.shape[:-1])
-        joint = (
-            self.channels == "joint"
-            and len(lead) > 1
-            and getattr(self.solver, "joint_channels", True)
-        )
-        batch = lead[:-1] if joint else lead
-        folded = math.prod(batch), lead[-1] if joint else 1
-
-        def fold(x: Any) -> Any:
-            return None if x is None else x.reshape(*folded, x.shape[-1])
-
+        joint = self.channels == "joint" and getattr(self.solver, "joint_channels", True)
+        fold = Fold(y, operator, joint)
+        given = fold.readings(shape_noise(problem.noise, checked))
+        if isinstance(operator, PerImage) and (each := fold.shape[0] // y.shape[0]) > 1:
+            operator = operator.take([i // each for i in range(fold.shape[0])])
+        start = fold.images(problem.x0, checked)
+        folded = Call(fold.readings(checked), operator, given, fold.readings(problem.valid), start)
         with torch.autocast(y.device.type, enabled=False):
-            solution = self._recover(fold(checked), operator, fold(given), fold(valid), run)
+            solution = self._recover(folded, run.seen_as(fold.image_back))
         if given is not None and run.details:
-            solution = solution._replace(noise_variance=fold(given).mean(2))
-        shape = (*lead, *operator.image_shape)
+            solution = solution._replace(noise_variance=given.mean(2))
+        return fold.back(solution)
 
-        def per_channel(x: Tensor) -> Tensor:
-            column = x[:, None] if x.ndim == 1 else x
-            planes = math.prod(operator.image_shape[:-2])
-            return column[..., None].expand(*folded, planes).reshape(shape[:-2])
-
-        def unfold(x: Tensor) -> Tensor:
-            # The two parts of a complex image keep a dimension even where y has no channels.
-            channels = x.shape[1:2] if joint or x.shape[1] > 1 else ()
-            return x.reshape((*batch, *channels, *x.shape[2:]))
-
-        image = solution.image.reshape(shape)
-        solution = Solution(
-            image.to(y.dtype) if y.is_floating_point() and not image.is_complex() else image,
-            *map_tensors(per_channel, (solution.status, solution.offset, solution.outlier)),
-            (solution.rejected > 0).expand(*folded, y.shape[-1]).reshape(y.shape),
-            *map_tensors(
-                per_channel, (solution.iterations, solution.noise_variance, solution.noise_gain)
-            ),
-            map_tensors(lambda x: x.reshape(shape), solution.variance),
-            *map_tensors(unfold, (solution.support, solution.parameters)),
-        )
-        paired = getattr(operator, "paired_channels", False)
-        return _in_two_channels(solution, y.dtype) if paired else solution
-
-    def _recover(
-        self, y: Tensor, operator: Operator, noise: Tensor | None, valid: Tensor | None, run: Run
-    ) -> Solution:
+    def _recover(self, problem: Call, run: Run) -> Solution:
+        (y, operator, noise, valid, start), solver = problem, self.solver
         if not y.numel():
-            return _unchecked(operator.adjoint(y), y)
-        solver = self.solver
+            return unchecked(operator.adjoint(y), y)
         if not isinstance(solver, Solver):
             image = solver(y, operator, self.denoiser, noise)
             shape = (*y.shape[:2], *operator.image_shape)
             if not isinstance(image, Tensor) or image.shape != shape:
                 raise ValueError(f"the solver must return images of shape {shape}")
-            return _unchecked(image, y)
+            return unchecked(image, y)
         if self.noise_model == "poisson" and (y.is_complex() or noise is not None):
             raise ValueError(
                 "noise_model='poisson' learns the noise of real readings. Leave it out for complex "
                 "ones, or if you give noise_variance."
             )
         keep_freed_memory(y)
+        observed = None
+        if readings := operator._observed():
+            y, observed = y.where(readings.where, 0), readings.where.to(y.real.dtype)
+            observed = observed.expand(y.shape[0], -1, -1)
         # Inside a graph no error can be raised, so a bad image is set aside with a status.
         sound = y.isfinite().flatten(1).all(1)
         if valid is not None:
@@ -297,39 +292,20 @@ class TurboAMP(nn.Module):
         y = torch.where(sound[:, None, None], y, 0)
         low, high = (getattr(self, name, None) for name in _BOUNDS)  # older pickles have none
         bounds, denoiser = shape_bounds((low, high), y, operator), as_denoiser(self.denoiser)
-        known = Known(noise, bounds, self.offset, None, valid, self.noise_model)
+        known = Known(noise, bounds, self.offset, start, valid, self.noise_model, None, observed)
+        whole: list[Tensor] = []  # what a callback sees of the images that are not solved again
 
         def attempt(y: Tensor, known: Known) -> Solution:
-            return solver.solve(y, operator, denoiser, known, run)
+            places = known.places
+            part = run if places is None else run.seen_as(partial(whole[0].index_copy, 0, places))
+            solution = solver.solve(y, for_images(operator, places), denoiser, known, part)
+            image = solution.image
+            if places is None or run.callback:
+                whole[:] = [image if places is None else whole[0].index_copy(0, places, image)]
+            return solution
 
         solution = revised(attempt, y, operator, known, run)
         if bounds:
             solution = solution._replace(image=solution.image.clamp(*bounds))
         status = torch.where(sound, solution.status, int(Status.INVALID_INPUT))
         return solution._replace(status=status)
-
-
-def _joined(solutions: list[Solution]) -> Solution:
-    """Images with operators of their own may differ in their number of readings."""
-    most = max(x.rejected.shape[-1] for x in solutions)
-    margins = [(0, most - x.rejected.shape[-1]) for x in solutions]
-    pairs = zip(solutions, margins, strict=True)
-    return concatenate([x._replace(rejected=F.pad(x.rejected, margin)) for x, margin in pairs])
-
-
-def _in_two_channels(solution: Solution, dtype: torch.dtype) -> Solution:
-    """A complex image as deepinv's MRI holds it, with its real and imaginary parts as channels."""
-    image = torch.stack([solution.image.real, solution.image.imag], 1)
-    halved = solution._replace(variance=map_tensors(lambda x: x / 2, solution.variance))
-    twice: Any = map_tensors(lambda x: torch.stack([x, x], 1), halved[1:-2])
-    image = image.to(dtype) if dtype.is_floating_point else image
-    return Solution._make((image, *twice, *solution[-2:]))
-
-
-def _unchecked(image: Tensor, y: Tensor) -> Solution:
-    count = torch.zeros(len(image), dtype=torch.int64, device=image.device)
-    unknown = torch.full_like(image.real, math.nan)
-    noise = unknown.new_full((len(image), 1), math.nan)
-    zero, sound = torch.zeros_like(noise), noise.new_zeros(len(y), 1, y.shape[2])
-    status = count + int(Status.UNCHECKED)
-    return Solution(image, status, zero, count - 1, sound, count, noise, zero, unknown)

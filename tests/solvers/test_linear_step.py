@@ -48,7 +48,7 @@ def problem(kind, set_up):
     y, variances = torch.randn(2, 1, 40, dtype=DOUBLE), 0.5 + torch.rand(2, 1, 40, dtype=DOUBLE)
     system, route, data = set_up(op, y, variances)
     assert route.orthogonal == (kind == "diagonal")
-    warm = WarmStart(system, preconditioner=route.preconditioner, patient=route.trust > 1)
+    warm = WarmStart(system, preconditioner=route.preconditioner)
     step = {"diagonal": Diagonal(system), "cold": ColdStart(system), "warm": warm}[kind]
     return step, data, data.rows.weights[:, 0].mT * matrix
 

@@ -33,6 +33,8 @@ class Baseline(nn.Module):
             )
         if isinstance(self.op, MultiCoil) and self.op.maps.ndim > 3:
             raise ValueError(f"{name} takes one slice's maps: use MultiCoil(op.maps[i], op.mask)")
+        if self.op._batch_size is not None:
+            raise ValueError(f"{name} takes one operator for all images: use op[i] for image i")
         if self._real_images_only and self.op.complex_image:
             raise ValueError(
                 f"{name} recovers real images, but the operator's are complex. "

@@ -1,6 +1,7 @@
 """Linear measurement operators: images (..., H, W) to measurements (..., M)."""
 
 from torch_turboamp.operators._base import Operator
+from torch_turboamp.operators._batched import batched
 from torch_turboamp.operators._block import Block
 from torch_turboamp.operators._convolution import Convolution
 from torch_turboamp.operators._dct import RandomDCT
@@ -31,6 +32,7 @@ __all__ = [
     "Snapshot",
     "Sparse",
     "as_operator",
+    "batched",
 ]
 
 # Stored pickles look for these here.

@@ -1,6 +1,8 @@
 """What operators that hold a user's array share: its checks, its casts and its tables."""
 
-from collections.abc import Callable
+import copy
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import replace
 from typing import Any, Self, TypeVar
 
 import numpy as np
@@ -8,7 +10,9 @@ import torch
 from torch import Tensor, nn
 
 from torch_turboamp._checks import can_read
+from torch_turboamp._transforms import refuse_vmap
 from torch_turboamp.operators._base import Operator
+from torch_turboamp.operators._maps import LinearMaps
 
 T = TypeVar("T")
 
@@ -40,6 +44,28 @@ class ArrayOperator(Operator):
         """``build()``, cached unless gradients must pass through it."""
         return build() if self._is_learned() else self.cached(name, build)
 
+    def _family(self) -> Hashable | None:
+        """Equal for operators that differ only in their arrays; None if they cannot be stacked."""
+        return None
+
+    def _stack(self, members: Sequence[Self]) -> Self:
+        """This operator with the arrays (B, 1, ...) of the ``members`` of its family."""
+        names = [name for name, x in (self._parameters | self._buffers).items() if x is not None]
+        # Not through the constructor, whose checks would read the device.
+        stack = copy.copy(self)
+        stack._batch_size, stack._parameters = len(members), {}
+        stack._buffers = {name: self._stack_arrays(name, members)[:, None] for name in names}
+        return stack
+
+    def _stack_arrays(self, name: str, members: Sequence[Self]) -> Tensor:
+        return torch.stack([getattr(member, name) for member in members])
+
+    def _maps(self, bind: Callable[..., LinearMaps], *tables: Any, **declared: Any) -> LinearMaps:
+        """``bind(*tables)``, with what is ``declared``. A stack's tables travel with the images."""
+        if self._batch_size is not None:
+            declared |= {"tables": tables, "bind": bind}
+        return replace(bind(*tables), **declared)
+
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         # A module's .to(torch.float64) would drop the imaginary parts, and .double() skip them.
         def convert(tensor: Tensor) -> Tensor:
@@ -61,6 +87,7 @@ def as_tensor(array: Any) -> Tensor:
         awkward = not array.dtype.isnative or min(array.strides, default=0) < 0
         if awkward or not array.flags.writeable:
             array = array.astype(array.dtype.newbyteorder("="), order="C")
+    refuse_vmap(array)
     return torch.as_tensor(array)
 
 

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from itertools import chain
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor, nn
@@ -15,6 +15,13 @@ from torch_turboamp._tensors import signs
 from torch_turboamp.operators._maps import LinearMaps
 
 T = TypeVar("T")
+
+
+class Observed(NamedTuple):
+    """What is left of the readings without the padding of a batch, and without zero weights."""
+
+    where: Tensor  # (B or 1, 1, M) booleans
+    counts: tuple[int, ...]  # their sums
 
 
 class Operator(nn.Module):
@@ -36,6 +43,8 @@ class Operator(nn.Module):
     complex_measurements: bool = False
     white_aliasing: bool | None = None
     region_shape: tuple[int, int] | None = None
+    # Set where each image of a batch has a map of its own.
+    _batch_size: int | None = None
 
     def __init__(self, image_shape: tuple[int, ...]) -> None:
         super().__init__()
@@ -99,6 +108,10 @@ class Operator(nn.Module):
         """
         return None
 
+    def _observed(self) -> "Observed | None":
+        """The readings that observe anything, unless all do."""
+        return None
+
     def cached(self, name: Any, build: Callable[[], T]) -> T:
         """``build()``, without gradients, kept until one of the operator's tensors changes."""
         if torch.compiler.is_compiling():
@@ -129,6 +142,15 @@ class Operator(nn.Module):
         return self._cache[name][-1] if name in self._cache else None
 
 
+def padding(counts: tuple[int, ...], sampled: Tensor, repeats: int = 1) -> Observed | None:
+    """For images that read their ``sampled`` (B, 1, n) entries, so many each, ``repeats`` times."""
+    if len(set(counts)) == 1:
+        return None
+    places = torch.arange(repeats * max(counts), device=sampled.device)
+    where = places < repeats * sampled.sum(-1, keepdim=True)
+    return Observed(where, tuple(repeats * count for count in counts))
+
+
 def operator_dtype(operator: nn.Module) -> torch.dtype:
     doubles = any(working_dtype(t) == torch.float64 for t in _tensors(operator))
     return torch.float64 if doubles else torch.float32
@@ -138,9 +160,9 @@ def operator_device(operator: nn.Module) -> torch.device | None:
     return next((tensor.device for tensor in _tensors(operator)), None)
 
 
-def check_shape(operator: Operator, y: Tensor) -> None:
-    """Refuse measurements of the wrong shape, kind or device."""
-    shape = (operator.num_measurements,)
+def check_shape(operator: Operator, y: Tensor, count: int | None = None) -> None:
+    """Refuse measurements of the wrong shape, kind or device. ``count`` is M, if it is at hand."""
+    shape = (count or operator.num_measurements,)
     _check(operator, y, shape, "measurements", operator.complex_measurements)
 
 

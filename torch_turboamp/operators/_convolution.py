@@ -1,8 +1,9 @@
 """Convolution with a point-spread function: blur, super-resolution and lensless cameras."""
 
 import math
+from collections.abc import Hashable, Sequence
 from dataclasses import replace
-from typing import Any, Literal
+from typing import Any, Literal, Self
 
 import numpy as np
 import torch
@@ -13,7 +14,7 @@ from torch import Tensor
 from torch_turboamp._checks import check_choice, check_count, check_image_shape
 from torch_turboamp._tensors import Cosines
 from torch_turboamp.operators._arrays import ArrayOperator, as_tensor, fft
-from torch_turboamp.operators._maps import Function, LinearMaps, random_state
+from torch_turboamp.operators._maps import LinearMaps, random_state
 
 Boundary = Literal["circular", "zero", "valid"]
 
@@ -62,8 +63,7 @@ class Convolution(ArrayOperator):
         super().__init__((*planes, *shape))
         self._attach("kernel", kernel)
         self.boundary, self.stride = boundary, check_count("stride", stride)
-        axes = [_axis(n, k, boundary) for n, k in zip(shape, kernel.shape[-2:], strict=True)]
-        self._grid, self._origin, self._extent = zip(*axes, strict=True)
+        self._place()
         if min(self._extent) < 1:
             raise ValueError(
                 f'boundary="valid" needs a kernel no larger than the image, {shape}; '
@@ -76,31 +76,13 @@ class Convolution(ArrayOperator):
         return math.prod(self.sensor_shape)
 
     def linear_maps(self, dtype: torch.dtype) -> LinearMaps:
-        def responses() -> tuple[Tensor, Tensor]:
-            response = torch.fft.rfft2(self._wrapped_kernel(dtype), norm="forward")
-            return response, response.conj().resolve_conj()
-
-        response, conjugate = self._table(("response", dtype), responses)
-        step = self.stride
-
-        def forward(x: Tensor) -> Tensor:
-            blurred = self._filter(x, response, self._extent)
-            return blurred[..., ::step, ::step].flatten(-len(self.sensor_shape))
-
-        def adjoint(y: Tensor) -> Tensor:
-            spread = sensor = y.unflatten(-1, self.sensor_shape)
-            if step > 1:
-                spread = sensor.new_zeros(*sensor.shape[:-2], *self._extent)
-                spread[..., ::step, ::step] = sensor
-            return self._filter(spread, conjugate, self.image_shape[-2:])
-
-        return LinearMaps(forward, adjoint)
+        return self._maps(self._bind, *self._responses(dtype))
 
     def orthogonal_maps(self, dtype: torch.dtype) -> LinearMaps:
         """Where A A^T is circulant, the Hartley transform, Re((1 + i) FFT), makes it diagonal."""
         step, (height, width) = self.stride, self.image_shape[-2:]
         if self.boundary != "circular" or height % step or width % step:
-            return replace(self.linear_maps(dtype), temper=self._left_preconditioner(dtype))
+            return self._preconditioned(dtype)
 
         def fold(spectrum: Tensor) -> Tensor:
             """Dropping rows and columns adds up the frequencies that then coincide."""
@@ -116,53 +98,99 @@ class Convolution(ArrayOperator):
             response = response * ((1 + 1j) / math.sqrt(height * width))
             return response, response.conj().resolve_conj(), gram
 
-        response, conjugate, gram = self._table(("hartley", dtype), responses)
-
-        def adjoint(z: Tensor) -> Tensor:
-            spectrum = z.unflatten(-1, self.sensor_shape).tile(step, step) * conjugate
-            return fft(torch.fft.ifft2, spectrum, norm="forward").real
-
         def hartley(y: Tensor) -> Tensor:
             spectrum = fft(torch.fft.fft2, y.unflatten(-1, self.sensor_shape), norm="ortho")
             return (spectrum.real - spectrum.imag).flatten(-len(self.sensor_shape))
 
-        return LinearMaps(
-            lambda x: fold((fft(torch.fft.fft2, x) * response).real),
-            adjoint,
-            gram,
-            hartley,
-            hartley,
-        )
+        def bind(response: Tensor, conjugate: Tensor) -> LinearMaps:
+            def forward(x: Tensor) -> Tensor:
+                return fold((fft(torch.fft.fft2, x) * response).real)
 
-    def _left_preconditioner(self, dtype: torch.dtype) -> Function:
+            def adjoint(z: Tensor) -> Tensor:
+                spectrum = z.unflatten(-1, self.sensor_shape).tile(step, step) * conjugate
+                return fft(torch.fft.ifft2, spectrum, norm="forward").real
+
+            return LinearMaps(forward, adjoint, rotate=hartley, rotate_back=hartley)
+
+        *tables, gram = self._table(("hartley", dtype), responses)
+        return self._maps(bind, *tables, gram=gram)
+
+    def _bind(self, response: Tensor, conjugate: Tensor) -> LinearMaps:
+        step = self.stride
+
+        def forward(x: Tensor) -> Tensor:
+            blurred = self._filter(x, response, self._extent)
+            return blurred[..., ::step, ::step].flatten(-len(self.sensor_shape))
+
+        def adjoint(y: Tensor) -> Tensor:
+            spread = sensor = y.unflatten(-1, self.sensor_shape)
+            if step > 1:
+                spread = sensor.new_zeros(*sensor.shape[:-2], *self._extent)
+                spread[..., ::step, ::step] = sensor
+            return self._filter(spread, conjugate, self.image_shape[-2:])
+
+        return LinearMaps(forward, adjoint)
+
+    def _preconditioned(self, dtype: torch.dtype) -> LinearMaps:
         """Divides each coarse cosine of the readings by sqrt(1 + its energy / strongest).
 
         A periodic basis would not do: the jump between the sensor's edges would leak out of it.
         """
 
         def tables() -> tuple[Cosines, Tensor]:
-            kernel = self.kernel.to(dtype)
+            kernel, own = self.kernel.to(dtype), tuple(range(-len(self.image_shape), 0))
             cosines = Cosines.coarsest(self.sensor_shape[-2:], _WEAKENED, kernel)
             rows, columns = (
                 _waves(taps, basis, self.stride)
                 for taps, basis in zip(kernel.shape[-2:], cosines, strict=True)
             )
             parts = rows.mT[:, None] @ kernel[..., None, None, :, :] @ columns
-            whole = kernel.square().sum((-2, -1)).mean() * self.stride**2
-            energy = parts.square().sum((-4, -3)) / whole
+            whole = kernel.square().sum((-2, -1), keepdim=True).mean(own, keepdim=True)
+            energy = parts.square().sum((-4, -3)) / (whole * self.stride**2)
             # Cropping blurs the spectrum, so a cosine is no weaker than its neighbours' mean.
-            near = F.avg_pool2d(energy[None], 3, 1, 1, count_include_pad=False)[0]
+            planes = energy.view(-1, *energy.shape[-2:])
+            near = F.avg_pool2d(planes, 3, 1, 1, count_include_pad=False).view_as(energy)
             return cosines, (1 + energy.maximum(near) / _STRONGEST).rsqrt() - 1
 
-        built: list[tuple[Cosines, Tensor]] = []  # at the first use, which only solvers make
+        cosines, change = self._table(("cosines", dtype), tables)
 
-        def weaken(y: Tensor) -> Tensor:
-            if not built:
-                built.append(self._table(("cosines", dtype), tables))
-            cosines, change = built[0]
-            return y + cosines.filter(y.unflatten(-1, self.sensor_shape), change).view(y.shape)
+        def bind(change: Tensor, *responses: Tensor) -> LinearMaps:
+            def weaken(y: Tensor) -> Tensor:
+                return y + cosines.filter(y.unflatten(-1, self.sensor_shape), change).view(y.shape)
 
-        return weaken
+            return replace(self._bind(*responses), temper=weaken)
+
+        return self._maps(bind, change, *self._responses(dtype))
+
+    def _family(self) -> Hashable:
+        return self.boundary, self.stride, self.kernel.shape if self.boundary == "valid" else None
+
+    def _stack(self, members: Sequence[Self]) -> Self:
+        stack = super()._stack(members)
+        stack._place()
+        return stack
+
+    def _stack_arrays(self, name: str, members: Sequence[Self]) -> Tensor:
+        """Smaller kernels are padded about their origins."""
+        sizes = [member.kernel.shape[-2:] for member in members]
+        most, kernels = [max(taps) for taps in zip(*sizes, strict=True)], []
+        for member, size in zip(members, sizes, strict=True):
+            top, left = (whole // 2 - taps // 2 for whole, taps in zip(most, size, strict=True))
+            margins = left, most[1] - size[1] - left, top, most[0] - size[0] - top
+            kernels.append(F.pad(member.kernel, margins) if any(margins) else member.kernel)
+        return torch.stack(kernels)
+
+    def _place(self) -> None:
+        pairs = zip(self.image_shape[-2:], self.kernel.shape[-2:], strict=True)
+        axes = (_axis(side, taps, self.boundary) for side, taps in pairs)
+        self._grid, self._origin, self._extent = zip(*axes, strict=True)
+
+    def _responses(self, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
+        def build() -> tuple[Tensor, Tensor]:
+            response = torch.fft.rfft2(self._wrapped_kernel(dtype), norm="forward")
+            return response, response.conj().resolve_conj()
+
+        return self._table(("response", dtype), build)
 
     def _wrapped_kernel(self, dtype: torch.dtype) -> Tensor:
         """The kernel on the FFT's periodic grid, with its origin at [0, 0]."""

@@ -1,5 +1,6 @@
 """What a solver sees of an operator: plain functions with their tables already resolved."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from numbers import Integral
 
@@ -26,6 +27,9 @@ class LinearMaps:
             measurements that shrinks the few patterns that A measures far more strongly than the
             rest. A solver may apply it to both sides of y = A x, which costs next to no
             information and saves many steps.
+        tables, bind: where each image has a map of its own, the maps take (B, G, ...), and these
+            are the tensors (B, 1, ...) that they read. ``bind`` gives the maps for other tables,
+            such as those of a part of the batch, and computes nothing.
     """
 
     forward: Function
@@ -36,6 +40,8 @@ class LinearMaps:
     freedom: Tensor | None = None
     learned: bool = False
     temper: Function | None = None
+    tables: tuple[Tensor | None, ...] = ()
+    bind: Callable[..., "LinearMaps"] | None = None
 
 
 def random_state(seed: int) -> np.random.RandomState:
@@ -49,6 +55,11 @@ def scatter(values: Tensor, indices: Tensor, size: int) -> Tensor:
     """The adjoint of ``x[..., indices]`` for distinct indices."""
     index = indices.expand(values.shape)
     return values.new_zeros(*values.shape[:-1], size).scatter_(-1, index, values)
+
+
+def first_true(flags: Tensor, count: int) -> Tensor:
+    """The places (..., count) of the true ``flags``, then of others. It needs no host read."""
+    return (~flags).byte().argsort(stable=True)[..., :count]
 
 
 def gather(values: Tensor, indices: Tensor) -> Tensor:

@@ -2,21 +2,22 @@
 
 import copy
 import math
-from typing import Any
+from collections.abc import Hashable, Sequence
+from typing import Any, Self
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torch_turboamp._checks import can_read
-from torch_turboamp.operators._arrays import ArrayOperator, as_tensor, fft
-from torch_turboamp.operators._base import check_shape
+from torch_turboamp.operators._arrays import as_tensor, fft
+from torch_turboamp.operators._base import Observed
 from torch_turboamp.operators._espirit import find_maps, find_mask
-from torch_turboamp.operators._maps import LinearMaps, gather, random_state, scatter
-from torch_turboamp.operators._sampling import Sampling, centring_phase, draw_mask, unshift
+from torch_turboamp.operators._maps import LinearMaps, first_true, gather, random_state, scatter
+from torch_turboamp.operators._sampling import Sampling, centring_phase, draw_mask, scaled, unshift
 
 
-class MultiCoil(Sampling, ArrayOperator):
+class MultiCoil(Sampling):
     """The orthonormal FFT of a complex image times each coil's map, where ``mask`` is set.
 
     The zero frequency and the image's origin are both at [H // 2, W // 2], as scanners store
@@ -26,12 +27,13 @@ class MultiCoil(Sampling, ArrayOperator):
         maps: the coils' sensitivities, (coils, H, W). With (slices, coils, H, W), the first
             dimension of the images and of the measurements counts the slices.
         mask: (H, W); or (W,) or (H, 1) for whole lines.
+        weighted: all of k-space, times a mask of any real weights, which gets a gradient.
     """
 
     maps: Tensor
     complex_image = complex_measurements = True
 
-    def __init__(self, maps: Any, mask: Any) -> None:
+    def __init__(self, maps: Any, mask: Any, *, weighted: bool = False) -> None:
         maps, mask = as_tensor(maps), as_tensor(mask)
         if maps.ndim not in (3, 4) or not maps.numel():
             raise ValueError(
@@ -44,7 +46,7 @@ class MultiCoil(Sampling, ArrayOperator):
                 f"expected a mask of shape {height, width} for maps of shape {tuple(maps.shape)}, "
                 f"or ({width},) or {height, 1} for whole lines; got {tuple(mask.shape)}"
             )
-        super().__init__(mask.to(maps.device).expand(height, width).contiguous())
+        super().__init__(mask.to(maps.device), weighted, (height, width))
         self._attach("maps", maps)
         self._readout: int | None = None
         self._readout_axis()
@@ -69,9 +71,12 @@ class MultiCoil(Sampling, ArrayOperator):
         return self.maps.shape[-3] * super().num_measurements
 
     def linear_maps(self, dtype: torch.dtype) -> LinearMaps:
-        (height, width), indices = self.image_shape, unshift(self._indices(), self.image_shape)
-        phase = centring_phase(indices, self.image_shape, dtype) / math.sqrt(height * width)
-        return self._products(self.maps.to(phase.dtype), indices, phase, axes=2)
+        shape, (indices, weights) = self.image_shape, self._entries(dtype)
+        indices = unshift(indices, shape)
+        phase = scaled(centring_phase(indices, shape, dtype) / math.sqrt(math.prod(shape)), weights)
+        tables = _tables(self.maps, indices, phase, axes=2)
+        order = self._order(None if self.weighted else weights, self.maps.shape[-3:-2])
+        return self._maps(lambda *x: _products(*x, axes=2), *tables, order)
 
     def orthogonal_maps(self, dtype: torch.dtype) -> LinearMaps:
         """Whole lines are transformed back along their length once, which leaves 1-D FFTs."""
@@ -83,80 +88,116 @@ class MultiCoil(Sampling, ArrayOperator):
             """The last axis, where FFTs are fastest, is to run across the lines."""
             return x.mT if readout else x
 
-        length, across = turn(self.mask).shape
-        count = super().num_measurements // length
-        lines = unshift((~turn(self.mask)[0]).byte().argsort(stable=True)[:count], (1, across))
-        phase = centring_phase(lines, (1, across), dtype) / math.sqrt(across)
-        maps = turn(self.maps).to(phase.dtype).contiguous()
-        products = self._products(maps, lines, phase, axes=1)
+        (length, across), coils = turn(self.mask).shape[-2:], self.maps.shape[-3]
+        counts, sampled = self._samples(), turn(self.mask)[..., 0, :]
+        count = max(counts) // length
+        lines = first_true(sampled, count)
+        weights = gather(sampled, lines).to(dtype) if len(set(counts)) > 1 else None
+        lines = unshift(lines, (1, across))
+        phase = scaled(centring_phase(lines, (1, across), dtype) / math.sqrt(across), weights)
+        orders = (
+            self._order(self._entries(dtype)[1], (coils,)),
+            self._order(weights, (coils, length)),
+        )
 
         def along_lines(transform: Any, grid: Tensor) -> Tensor:
-            return fft(transform, grid.roll(-(length // 2), -2), dim=-2, norm="ortho").roll(
-                length // 2, -2
+            spectra = fft(transform, grid.roll(-(length // 2), -2), dim=-2, norm="ortho")
+            return spectra.roll(length // 2, -2)
+
+        def bind(users: Tensor | None, order: Tensor | None, *tables: Tensor) -> LinearMaps:
+            def rotate(y: Tensor) -> Tensor:
+                sides = (count, length) if readout else (length, count)
+                grid = turn(_unpacked(y, users).unflatten(-1, (-1, *sides)))
+                return _packed(along_lines(torch.fft.ifft, grid).flatten(-3), order)
+
+            def rotate_back(z: Tensor) -> Tensor:
+                grid = _unpacked(z, order).unflatten(-1, (-1, length, count))
+                return _packed(turn(along_lines(torch.fft.fft, grid)).flatten(-3), users)
+
+            products = _products(*tables, order, axes=1)
+            return LinearMaps(
+                lambda x: products.forward(turn(x).contiguous()),
+                lambda z: turn(products.adjoint(z)),
+                rotate=rotate,
+                rotate_back=rotate_back,
             )
 
-        def rotate(y: Tensor) -> Tensor:
-            grid = y.unflatten(-1, (-1, count, length) if readout else (-1, length, count))
-            return along_lines(torch.fft.ifft, turn(grid)).flatten(-3)
+        tables = _tables(turn(self.maps).contiguous(), lines, phase, axes=1)
+        return self._maps(bind, orders[0] if readout else orders[1], orders[1], *tables)
 
-        def rotate_back(z: Tensor) -> Tensor:
-            return turn(along_lines(torch.fft.fft, z.unflatten(-1, (-1, length, count)))).flatten(
-                -3
-            )
-
-        return LinearMaps(
-            lambda x: products.forward(turn(x).contiguous()),
-            lambda z: turn(products.adjoint(z)),
-            rotate=rotate,
-            rotate_back=rotate_back,
-        )
+    def _slices(self) -> list[Self]:
+        """An operator for each slice that has maps of its own."""
+        operators = []
+        for maps in self.maps.unbind():
+            # Not through the constructor, whose checks would read the device.
+            one = copy.copy(self)
+            one._parameters, one._buffers = {}, {"mask": self.mask, "maps": maps}
+            operators.append(one)
+        return operators
 
     def _readout_axis(self) -> int | None:
         """The axis along which every line of the mask is whole, if there is one."""
-        if can_read(self.mask):
-            whole = (axis for axis in (0, 1) if self.mask.any(axis).equal(self.mask.all(axis)))
+        if can_read(self.mask) and not self.weighted:
+            whole = (i for i in (0, 1) if self.mask.any(i - 2).equal(self.mask.all(i - 2)))
             self._readout = next(whole, None)
         return self._readout
 
-    def _products(self, maps: Tensor, indices: Tensor, phase: Tensor, *, axes: int) -> LinearMaps:
-        """An FFT of the last ``axes`` axes. Its shifts and scale are in the two tables."""
-        conjugate_maps, conjugate_phase = maps.conj().resolve_conj(), phase.conj().resolve_conj()
-        kept, transformed = maps.shape[-3:-axes], maps.shape[-axes:]
-        dims = tuple(range(-axes, 0))
+    def _order(self, weights: Tensor | None, repeats: Sequence[int]) -> Tensor | None:
+        """The permutation that moves a stack's padding, the zeros of ``weights``, to the end."""
+        if weights is None:
+            return None
+        flags = (weights > 0).repeat(1, 1, math.prod(repeats))
+        return first_true(flags, flags.shape[-1])
 
-        def forward(x: Tensor) -> Tensor:
-            x = x.unsqueeze(-3)
-            spectra = fft(torch.fft.fftn, x * _align(maps, x), dim=dims)
-            return (gather(spectra.flatten(-axes), indices) * phase).flatten(axes - 4)
+    def _observed(self, repeats: int = 1) -> Observed | None:
+        return super()._observed(repeats * self.maps.shape[-3])
 
-        def adjoint(y: Tensor) -> Tensor:
-            samples = y.unflatten(-1, (*kept, len(indices))) * conjugate_phase
-            spectra = scatter(samples, indices, math.prod(transformed)).unflatten(-1, transformed)
-            images = fft(torch.fft.ifftn, spectra, dim=dims, norm="forward")
-            return (images * _align(conjugate_maps, images)).sum(-3)
+    def _family(self) -> Hashable:
+        return super()._family(), self.maps.shape, self._readout
 
-        return LinearMaps(forward, adjoint)
+    def _stack_arrays(self, name: str, members: Sequence[Self]) -> Tensor:
+        arrays = super()._stack_arrays(name, members)
+        return arrays[:, None] if arrays.ndim == 2 else arrays  # weights (W,) of whole lines
 
 
-def split_slices(y: Tensor, operator: MultiCoil, noise: Any) -> list[tuple[Tensor, Any, Any]]:
-    """Measurements, operator and noise variance of each slice that has maps of its own."""
-    if operator.maps.ndim == 3:
-        return [(y, operator, noise)]
-    check_shape(operator, y)
-    _align(operator.maps, y[..., None, None])
-    per_slice = np.shape(noise)[:1] == y.shape[:1]
-    problems = []
-    for index, maps in enumerate(operator.maps.unbind()):
-        # Not through the constructor, whose checks would read the device.
-        one, rows = copy.copy(operator), slice(index, index + 1)
-        one._parameters, one._buffers = {}, {"mask": operator.mask, "maps": maps}
-        problems.append((y[rows], one, noise[rows] if per_slice else noise))
-    return problems
+def _tables(maps: Tensor, indices: Tensor, phase: Tensor, *, axes: int) -> tuple[Tensor, ...]:
+    """What :func:`_products` reads. The FFT's shifts and scale are in the places and the phase."""
+    maps, shape = maps.to(phase.dtype), (*phase.shape[:-1], *[1] * (3 - axes), -1)
+    indices, phase = indices.view(shape), phase.view(shape)
+    return maps, maps.conj().resolve_conj(), indices, phase, phase.conj().resolve_conj()
+
+
+def _products(*tables: Any, axes: int) -> LinearMaps:
+    """By an FFT of the last ``axes`` axes, from the :func:`_tables` and the readings' order."""
+    maps, conjugate_maps, indices, phase, conjugate_phase, order = tables
+    kept, transformed = maps.shape[-3:-axes], maps.shape[-axes:]
+    dims = tuple(range(-axes, 0))
+
+    def forward(x: Tensor) -> Tensor:
+        x = x.unsqueeze(-3)
+        spectra = fft(torch.fft.fftn, x * _align(maps, x), dim=dims)
+        return _packed((gather(spectra.flatten(-axes), indices) * phase).flatten(axes - 4), order)
+
+    def adjoint(y: Tensor) -> Tensor:
+        samples = _unpacked(y, order).unflatten(-1, (*kept, indices.shape[-1])) * conjugate_phase
+        spectra = scatter(samples, indices, math.prod(transformed)).unflatten(-1, transformed)
+        images = fft(torch.fft.ifftn, spectra, dim=dims, norm="forward")
+        return (images * _align(conjugate_maps, images)).sum(-3)
+
+    return LinearMaps(forward, adjoint)
+
+
+def _packed(y: Tensor, order: Tensor | None) -> Tensor:
+    return y if order is None else gather(y, order)
+
+
+def _unpacked(y: Tensor, order: Tensor | None) -> Tensor:
+    return y if order is None else scatter(y, order, y.shape[-1])
 
 
 def _align(maps: Tensor, images: Tensor) -> Tensor:
     """Maps that broadcast against (..., coils or 1, H, W), with any slices first."""
-    if maps.ndim == 3:
+    if maps.ndim != 4:
         return maps
     if images.ndim < 4 or len(images) != len(maps):
         raise ValueError(

@@ -63,7 +63,8 @@ def watch(operator: Operator, maps: LinearMaps, results: Iterable[Tensor | None]
     def respond() -> tuple[Tensor, Tensor]:
         with torch.no_grad(), torch.autocast(device.type, enabled=False):
             like = torch.empty(0, dtype=kind, device=device)
-            y = maps.forward(pattern((1, 1, *operator.image_shape), like))
+            image = pattern((1, 1, *operator.image_shape), like)
+            y = maps.forward(image.expand(operator._batch_size or 1, *image.shape[1:]))
             return y, maps.adjoint(y)
 
     before = respond()

@@ -1,5 +1,6 @@
 """Snapshot video and spectral cameras: masked planes, summed on one sensor."""
 
+from collections.abc import Hashable
 from numbers import Integral
 from typing import Any
 
@@ -44,20 +45,25 @@ class Snapshot(ArrayOperator):
         return self.sensor_shape[0] * self.sensor_shape[1]
 
     def linear_maps(self, dtype: torch.dtype) -> LinearMaps:
-        masks = self.masks.to(dtype)
-        return LinearMaps(lambda x: self._expose(x, masks), lambda y: self._windows(y) * masks)
+        return self._maps(self._bind, self.masks.to(dtype))
 
     def orthogonal_maps(self, dtype: torch.dtype) -> LinearMaps:
         # Each pixel of each plane reaches one reading, so the rows are orthogonal as they are.
-        maps = self.linear_maps(dtype)
-        return LinearMaps(maps.forward, maps.adjoint, maps.forward(self.masks.to(dtype)))
+        masks = self.masks.to(dtype)
+        return self._maps(self._bind, masks, gram=self._expose(masks, masks))
+
+    def _bind(self, masks: Tensor) -> LinearMaps:
+        return LinearMaps(lambda x: self._expose(x, masks), lambda y: self._windows(y) * masks)
+
+    def _family(self) -> Hashable:
+        return self.shift
 
     def _expose(self, x: Tensor, masks: Tensor) -> Tensor:
         if not self.shift:
             return (x * masks).sum(-3).flatten(-2)
         sensor, width = x.new_zeros(*x.shape[:-3], *self.sensor_shape), self.image_shape[2]
         first = 0 if self.shift > 0 else self.sensor_shape[1] - width
-        for index, (plane, mask) in enumerate(zip(x.unbind(-3), masks.unbind(), strict=True)):
+        for index, (plane, mask) in enumerate(zip(x.unbind(-3), masks.unbind(-3), strict=True)):
             sensor.narrow(-1, first + index * self.shift, width).addcmul_(plane, mask)
         return sensor.flatten(-2)
 

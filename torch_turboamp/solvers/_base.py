@@ -8,6 +8,7 @@ from torch_turboamp._checks import check_count
 from torch_turboamp._tensors import select
 from torch_turboamp.denoisers import Denoiser
 from torch_turboamp.operators import Operator
+from torch_turboamp.operators._batched import PerImage
 from torch_turboamp.solvers._loop import Run
 from torch_turboamp.solvers.noise import Gaussian, Likelihood, Poisson
 from torch_turboamp.solvers.problem import Bounds
@@ -23,14 +24,25 @@ class Known(NamedTuple):
     valid: Tensor | None = None  # (B, 1, M), one for a reading that counts, and else zero
     noise_model: str | None = None
     photons: Poisson | None = None
+    observed: Tensor | None = None  # like ``valid``; zero for padding and for a weight of zero
+    places: Tensor | None = None  # (B,), in the caller's batch, unless this is all of it
 
     @property
     def likelihood(self) -> Likelihood:
-        return self.photons or Gaussian(self.noise, self.valid)
+        uneven = self.noise is not None and self.noise.shape[2] > 1
+        return self.photons or Gaussian(self.noise, self.used if uneven else self.valid)
+
+    @property
+    def used(self) -> Tensor | None:
+        """The readings that are both observed and valid, unless all are."""
+        if self.valid is None or self.observed is None:
+            return self.observed if self.valid is None else self.valid
+        return self.valid * self.observed
 
     def of(self, numbers: Tensor) -> "Known":
         """For the images with these ``numbers``."""
-        return select(self._replace(bounds=None), numbers)._replace(bounds=self.bounds)
+        some = select(self._replace(bounds=None), numbers)._replace(bounds=self.bounds)
+        return some._replace(places=numbers) if self.places is None else some
 
 
 class Recovery(NamedTuple):
@@ -81,6 +93,10 @@ class Solver(nn.Module):
     def prepare(self, operator: Operator, like: Tensor, *, even_noise: bool = True) -> None:
         """Do the one-off work for solves at the precision of ``like``."""
         raise NotImplementedError
+
+    def takes_together(self, operator: PerImage, like: Tensor, even_noise: bool) -> bool:
+        """Whether images with maps of their own are solved in one pass."""
+        return False
 
     def solve(
         self, y: Tensor, operator: Operator, denoiser: Denoiser, known: Known, run: Run

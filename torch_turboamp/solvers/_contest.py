@@ -69,8 +69,10 @@ def challenge(
     if not len(numbers):
         return None
     (fit, error), run = take((fit, error), numbers), replace(run, compile=False, callback=None)
-    held = validation_rows(system, contest.route) * fit.data.rows.freedom
-    data = fit.data._replace(rows=fit.data.rows._replace(held=held), start=None)
+    held, rows = validation_rows(system, contest.route), fit.data.rows
+    held = (held[numbers] if len(held) > 1 else held) * rows.freedom
+    # Held-out rows show the noise under any operator.
+    data = fit.data._replace(rows=rows._replace(held=held, trust=rows.trust * 0 + 1), start=None)
     # Under message passing, the extrinsic mean is as if it had seen no row.
     white = contest.route.white
     image = fit.image - fit.correction if white else _blind(contest, first, data, fit.noise, run)
@@ -95,7 +97,7 @@ def challenge(
     variance = sparse_error(fit, error, second.image, v.image, judged.after)
     # What is neither predicted nor removed is error under white aliasing. Elsewhere it may be
     # noise, of which the image has the measured part. Some noise stays in any image.
-    seen = 1 if white else min(1, system.ratio) ** 2
+    seen = 1 if white else (system.ratio * fit.data.rows.filled).clamp_max(1).square()
     variance = variance.maximum((judged.after - noise).clamp_min(0) * seen / 2 + _STAYS * noise)
     if measured is not None:  # the misfit is then the error plus the noise, for both images
         variance = variance.maximum((measured - (judged.before - judged.after)) / 2)

@@ -5,7 +5,6 @@ from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Generic, NamedTuple
 
-import torch
 from torch import Tensor
 
 from torch_turboamp.denoisers._stacks import count_frames
@@ -16,7 +15,7 @@ from torch_turboamp.solvers.diagnostics import ambiguity, error, mismatch, outli
 from torch_turboamp.solvers.diagnostics.record import Check, Fit
 from torch_turboamp.solvers.linear import IID, ColdStart, Diagonal, LinearStep, Smoother, WarmStart
 from torch_turboamp.solvers.noise import Estimator, from_aliased_image, from_held_out, from_spectrum
-from torch_turboamp.solvers.problem import SPARE_ROWS, Periodic, Route, System
+from torch_turboamp.solvers.problem import Route, System
 from torch_turboamp.solvers.schemes import safeguards
 from torch_turboamp.solvers.schemes.amp import BRIGHTNESS, Iterates, OnsagerAMP
 from torch_turboamp.solvers.schemes.deconvolution import with_falling_spectrum
@@ -118,7 +117,7 @@ def pick_parts(
         iid = Unfactorised(IID(system), *settings, rounding)
         return Parts(iid, (), checks, later=iid.later, rough_steps=rough, contest=contest)
 
-    rows = _by_rows(system, route, learns)
+    rows = _by_rows(system, route)
     if route.white:
         estimator = from_aliased_image if route.even else from_spectrum
         vamp = MessagePassing(rows.linear, *settings, rounding, estimator)
@@ -127,12 +126,12 @@ def pick_parts(
         return Parts(vamp, guards, checks, later=vamp.later, rough_steps=rough, contest=contest)
 
     splitting, checks = _splitting(system, route, rows, options, known)
-    frames, transfer = count_frames(system.stack(system.planes)), route.preconditioner
+    frames, transfer = count_frames(system.stack(system.planes)), route.preconditioner.transfer()
     shrink = partial(safeguards.shrink_to_linear, enough=_FEW_STRUCTURED_ROWS)
     # A stack's matches cost more, so it gets half as many rounds.
     finish, rounds = (None, 1) if frames > 1 else (rows.finish, 2)
     limit: Callable[[Recovery], Recovery] = _unlimited
-    if learns and isinstance(transfer, Periodic):
+    if learns and transfer is not None:
         limit = partial(with_falling_spectrum, transfer)
     return Parts(
         splitting,
@@ -149,9 +148,8 @@ def pick_parts(
 def _contest(system: System, route: Route, options: Options, known: Known) -> Contest | None:
     if system.is_stack or system.fixed_length:
         return None
-    # Held-out rows show the noise under any operator.
-    structured = replace(route, white=False, trust=torch.ones_like(route.trust))
-    rows = _by_rows(system, structured, known.noise is None)._replace(estimator=from_held_out)
+    structured = replace(route, white=False)
+    rows = _by_rows(system, structured)._replace(estimator=from_held_out)
     scheme, checks = _splitting(system, structured, rows, options, known)
     return Contest(scheme, checks, route, _RIVAL_STEPS * options.limit)
 
@@ -166,7 +164,6 @@ def _splitting(
         *(options.strength, options.tolerance, known.offset, learns),
         smoother=Smoother(rows.linear, route.preconditioner),
         estimator=rows.estimator,
-        trust=route.trust,
         schedule=first._replace(steps=min(first.steps, holds)),
         holds=holds,
         averages=frames > 1,  # two positions of its prior's cubes beat one
@@ -176,14 +173,12 @@ def _splitting(
     return splitting, (*checks, mismatch.negative_image) if known.offset is None else checks
 
 
-def _by_rows(system: System, route: Route, learns: bool) -> _ByRows:
+def _by_rows(system: System, route: Route) -> _ByRows:
     if route.orthogonal:
         exact = Diagonal(system, route.learned)
         finish, restore = partial(settle_grain, exact), (safeguards.restore_grain,)
         return _ByRows(exact, from_spectrum, finish, restore, (), outliers.in_misfit)
-    # Rows to spare show the noise even if a step is cut short.
-    patient = ((route.trust >= 1) | (not learns)) & (system.ratio < 1 + SPARE_ROWS / 2)
-    warm = WarmStart(system, preconditioner=route.preconditioner, patient=patient)
+    warm = WarmStart(system, preconditioner=route.preconditioner)
     linear = ColdStart(system) if route.white else warm
     spikes = partial(outliers.in_misfit, overlapping=True)
     return _ByRows(

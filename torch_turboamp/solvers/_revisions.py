@@ -11,6 +11,7 @@ from torch import Tensor
 from torch_turboamp._checks import can_read
 from torch_turboamp._tensors import map_tensors, select
 from torch_turboamp.operators import Operator
+from torch_turboamp.operators._batched import for_images
 from torch_turboamp.solvers._base import Known, Solution
 from torch_turboamp.solvers._loop import Run
 from torch_turboamp.solvers._statistics import TINY, robust_variance
@@ -57,7 +58,7 @@ def revised(attempt: Attempt, y: Tensor, operator: Operator, known: Known, run: 
 def _with_photon_noise(
     attempt: Attempt, y: Tensor, operator: Operator, known: Known, first: Solution
 ) -> Solution:
-    valid = torch.ones_like(y[:, :1]) if known.valid is None else known.valid
+    valid = _used(y, known)
 
     def mean(x: Tensor) -> Tensor:
         return (x * valid).mean((1, 2), keepdim=True) / (valid.mean(2, keepdim=True) + TINY)
@@ -67,7 +68,7 @@ def _with_photon_noise(
     if not told and not plausible.any():
         return first
     peak = y.abs().amax((1, 2), keepdim=True).clamp_min(torch.finfo(y.dtype).tiny)
-    clean = operator(first.image) / peak
+    clean = for_images(operator, known.places)(first.image) / peak
     misfit = (y / peak - clean - first.offset[..., None] / peak) * valid
     signal = clean.clamp_min(0).mean(1, keepdim=True)
     level = mean(signal) + TINY
@@ -93,7 +94,11 @@ def _with_photon_noise(
     numbers = (plausible & noisy & sure).flatten().nonzero()[:, 0]
     if not len(numbers):
         return first
-    second = again(y[numbers], known.of(numbers), (level * peak)[numbers])
+    known = known.of(numbers)
+    second, operator = (
+        again(y[numbers], known, (level * peak)[numbers]),
+        for_images(operator, known.places),
+    )
     # The weights may instead have made a bright image pass for noise.
     readings = y[numbers] / peak[numbers]
     left = readings - (operator(second.image) + second.offset[..., None]) / peak[numbers]
@@ -112,7 +117,7 @@ def _without_outliers(
     """Leaves out what is suspect until nothing is. If that fails, the first result stands."""
     result = first._replace(rejected=_none(first))
     numbers = (first.status == int(Status.OUTLIERS)).nonzero()[:, 0]
-    valid = torch.ones_like(first.rejected[:, :1]) if known.valid is None else known.valid
+    valid = _used(y, known)
     latest, kept = select((first, valid), numbers)
     for _ in range(_ROUNDS):
         scores = latest.rejected
@@ -129,7 +134,8 @@ def _without_outliers(
         sound = (~failed(latest.status)).nonzero()[:, 0]
         if len(sound):
             parts = select((y[numbers], latest, valid[numbers] - kept, kept), sound)
-            result = with_rows(result, numbers[sound], _confirmed(operator, *parts))
+            confirmed = _confirmed(for_images(operator, numbers[sound]), *parts)
+            result = with_rows(result, numbers[sound], confirmed)
         numbers, kept, latest = select(
             (numbers, kept, latest), latest.status == int(Status.OUTLIERS)
         )
@@ -151,6 +157,10 @@ def _confirmed(
     status = torch.where(any_, int(Status.OUTLIERS_REMOVED), found.status)
     worst = torch.where(any_, (size * rejected).argmax(2)[:, 0], -1)
     return found._replace(status=status, outlier=worst, rejected=rejected)
+
+
+def _used(y: Tensor, known: Known) -> Tensor:
+    return torch.ones_like(y.real[:, :1]) if known.used is None else known.used
 
 
 def _none(solution: Solution) -> Tensor:

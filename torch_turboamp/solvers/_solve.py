@@ -37,7 +37,10 @@ def solve(
     data = normalise(system, route, y, weighting, known.start, parts.brightness)
     like = data.y.new_empty(0, data.rotation.shape[1], *system.shape)
     first, *later = (Prior(system, d, d.plan(like), known.bounds) for d in denoiser.stages())
-    state = _converge(parts, first, data, like, options.limit, run)
+    stages = [parts.later(prior.denoiser.rounds) for prior in later if parts.later]
+    lengths = [stage.rounds * stage.round_steps(run) for stage in stages]
+    run = run.seen_as(partial(_users_image, system, route, data))
+    state = _converge(parts, first, data, like, options.limit, run.before(sum(lengths)))
 
     fit = parts.scheme.finish(state)
     for safeguard in parts.safeguards:
@@ -61,9 +64,8 @@ def solve(
         challenge(parts.contest, first, fit, error, limited.image, run) if parts.contest else None
     )
     del fit  # a later stage needs the room
-    for prior in later:
-        assert parts.later is not None
-        state, found = refine(parts.later(prior.denoiser.rounds), prior, state, found, run)
+    for index, (stage, prior) in enumerate(zip(stages, later, strict=True), 1):
+        state, found = refine(stage, prior, state, found, run.before(sum(lengths[index:])))
         limited = parts.limit(found)
     found = settle(limited, found.image, rival) if rival else limited
     return _report(system, route, data, found, error, posterior)
@@ -81,11 +83,19 @@ def _converge(
     if rough is not None:
         eager = replace(run, iterations=run.iterations and 1, compile=False)
         for index in range(count):  # no image stops on these
-            state = iterate(partial(scheme.step, opening), state, 1, eager.after(index, limit))
+            part = eager.after(index, limit).before(
+                run.iterations - index - 1 if run.iterations else 0
+            )
+            state = iterate(partial(scheme.step, opening), state, 1, part)
             state = state.resumed(state.prior)
         run, limit = run.after(count, limit), limit - count
         run = replace(run, iterations=run.iterations and limit)
     return iterate(partial(scheme.step, prior), state, limit, run)
+
+
+def _users_image(system: System, route: Route, data: Data, image: Tensor) -> Tensor:
+    image = image if route.field is None else image * route.field
+    return system.to_operator(mix(data.rotation * data.scale, image))
 
 
 def _report(
@@ -102,7 +112,7 @@ def _report(
     """
     back = data.rotation * data.scale
     field = 1 if route.field is None else route.field
-    image = system.to_operator(mix(back, found.image * field))
+    image = _users_image(system, route, data, found.image)
     offset = back[:, :: system.planes, :: system.planes] @ found.offset
     worst = torch.where(found.status == int(Status.OUTLIERS), found.outliers.argmax(2)[:, 0], -1)
     plain = Solution(image, found.status, system.to_readings(offset)[..., 0], worst, found.outliers)
@@ -118,7 +128,7 @@ def _report(
         unit = data.scale.square().view(-1, *[1] * (value.ndim - 1))
         return value * unit if name.endswith("variance") else value
 
-    noise = (found.noise[:, 0] * data.scale.square())[:, 0] * route.row_energy * system.parts
+    noise = ((found.noise * route.row_energy)[:, 0] * data.scale.square())[:, 0] * system.parts
     return plain._replace(
         iterations=found.iterations,
         noise_variance=noise,

@@ -1,10 +1,13 @@
 """Vector AMP, for any linear operator."""
 
+from functools import partial
+
 from torch import Tensor
 
 from torch_turboamp._checks import can_read
 from torch_turboamp.denoisers._base import Denoiser, make_constant, read_constant
 from torch_turboamp.operators import Operator
+from torch_turboamp.operators._batched import PerImage
 from torch_turboamp.solvers._base import Known, Solution, Solver
 from torch_turboamp.solvers._loop import Run
 from torch_turboamp.solvers._parts import Options
@@ -46,6 +49,12 @@ class VAMP(Solver):
     def prepare(self, operator: Operator, like: Tensor, *, even_noise: bool = True) -> None:
         self._route(operator, like, even_noise, fixed_length=False)
 
+    def takes_together(self, operator: PerImage, like: Tensor, even_noise: bool) -> bool:
+        """Annealing does. Where only probes can tell, the first image's stand for all."""
+        if operator.white_aliasing is not None:
+            return not operator.white_aliasing
+        return not self._route(operator.alone(0), like, even_noise, False)[1].white
+
     def solve(
         self, y: Tensor, operator: Operator, denoiser: Denoiser, known: Known, run: Run
     ) -> Solution:
@@ -60,6 +69,7 @@ class VAMP(Solver):
         if not len(lost):
             return solution
         system, route = find_route(operator, y.real, route.request._replace(test="nothing"))
+        run = run.seen_as(partial(solution.image.index_copy, 0, lost))
         again = solve(y[lost], system, route, denoiser, options, known.of(lost), run)
         return with_rows(solution, lost, again)
 
@@ -67,6 +77,8 @@ class VAMP(Solver):
         self, operator: Operator, like: Tensor, even_noise: bool, fixed_length: bool
     ) -> tuple[System, Route]:
         """A rotation of the rows would correlate uneven noise."""
+        if isinstance(operator, PerImage):
+            return find_route(operator, like, Request("nothing", even_noise), fixed_length)
         spare = even_noise and not self.factorise and operator.white_aliasing is not False
         if spare and operator.centred_row_energy(like.dtype) is not None:
             system, route = find_route(operator, like, Request("iid"), fixed_length)

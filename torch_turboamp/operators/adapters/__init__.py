@@ -1,10 +1,11 @@
-"""Other libraries' operators as ours. The layer uses ``accept`` and ``split_problems`` alone."""
+"""Other libraries' operators as ours. And a call to any operator, as the runs that it takes."""
 
 from typing import Any
 
 from torch_turboamp.operators._base import Operator
+from torch_turboamp.operators._batched import Batched, of_slices
 from torch_turboamp.operators._from_functions import FromFunctions
-from torch_turboamp.operators._multicoil import MultiCoil, split_slices
+from torch_turboamp.operators._multicoil import MultiCoil
 from torch_turboamp.operators.adapters._scipy import adapt_numpy_operator, is_numpy_operator
 from torch_turboamp.operators.adapters.deepinv import is_physics, physics_problems
 
@@ -39,8 +40,19 @@ def accept(operator: Any) -> Any:
     return operator if operator is None or is_physics(operator) else as_operator(operator)
 
 
+def passes(operator: Operator) -> list[Operator]:
+    """The operators of the runs of images that one pass solves."""
+    operator = _by_image(operator)
+    return [part for _, part in operator.runs()] if isinstance(operator, Batched) else [operator]
+
+
 def split_problems(y: Any, operator: Any, noise: Any) -> list[tuple[Any, Operator, Any]]:
-    """A call as runs of images that share an operator: measurements, operator, noise variance."""
-    if isinstance(operator, MultiCoil):
-        return split_slices(y, operator, noise)
+    """A call as such runs: measurements, operator, noise variance."""
+    if isinstance(operator := _by_image(operator), Batched):
+        return operator.problems(y, noise)
     return physics_problems(y, operator, noise) if is_physics(operator) else [(y, operator, noise)]
+
+
+def _by_image(operator: Any) -> Any:
+    sliced = isinstance(operator, MultiCoil) and operator.maps.ndim == 4
+    return of_slices(operator) if sliced else operator

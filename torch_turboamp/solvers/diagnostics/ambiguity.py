@@ -26,7 +26,8 @@ _HIDDEN_NOISE = 0.25
 def texture_or_noise(fit: Fit) -> Verdict:
     """Noisy images that are mostly texture or noise; for where a pseudo-inverse is too slow."""
     detail = fit.system.detail(fit.image).mean(1, keepdim=True)
-    drowned = fit.noise > DROWNED * mean_square(fit_flat(fit.system, fit.data.flat, fit.y).rest)
+    rest = fit_flat(fit.system, fit.data.flat, fit.y).rest
+    drowned = fit.noise > DROWNED * fit.data.rows.mean_square(rest)
     textured = detail > _TEXTURED * mean_square(centred(fit.image))
     return Verdict((fit.noisy & (textured | drowned)).flatten())
 
@@ -41,7 +42,8 @@ def with_error_floor(fit: Fit, covariance: Tensor) -> Tensor:
     measured = (rows / system.unknowns).clamp_max(1)
     evidence = rows * min(1, POOLED_REGIONS / system.regions)
     rest = fit_flat(system, data.flat, fit.y, None).rest.square().mean((2, 3), keepdim=True)
-    rest = rest * (1 + _FITTED_BY_CHANCE / 2 / rows)  # a few readings may also be calm by chance
+    # A few readings may also be calm by chance.
+    rest = rest / data.rows.filled * (1 + _FITTED_BY_CHANCE / 2 / rows)
     unknown = system.per_plane(rest).minimum(mean_square(image))
     least = unknown * (1 - measured) * (_FITTED_BY_CHANCE / (_FITTED_BY_CHANCE + evidence)).square()
     unpredicted = system.per_plane(system.mean_of_regions(fit.prior_error)) * measured

@@ -10,7 +10,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from torch_turboamp._tensors import mix, signs
+from torch_turboamp._tensors import mix
 from torch_turboamp.solvers._statistics import (
     FLOOR,
     LEAST_SHARE,
@@ -104,13 +104,14 @@ def _shows_no_image(fit: Fit, y: Tensor, predicted: Tensor, tested: Tensor, whit
         return Verdict()
     level, rest, offset = fit_flat(system, data.flat, y, None)
     # An offset that is there takes with it all that it could explain.
-    ones, unexplained = data.flat.ones.flatten(2), mean_square(rest)
+    power = data.rows.mean_square
+    ones, unexplained = data.flat.ones.flatten(2), power(rest)
     along = (offset != 0) * (y.flatten(2) @ ones.mT) / (inner(ones, ones).mT + TINY)
-    brightness = rows * (mean_square(y - (along @ ones).view_as(y)) / (unexplained + FLOOR) - 1)
+    brightness = rows * (power(y - (along @ ones).view_as(y)) / (unexplained + FLOOR) - 1)
     dark = brightness < system.regions + _BRIGHTNESS * math.sqrt(system.regions)
     known = (fit.trust >= 1) | (data.noise is not None)
     grain = (unexplained > 2 * fit.noise * known) & (unexplained > _FAINT * mean_square(level))
-    drowned = unexplained > DROWNED * mean_square(y)
+    drowned = unexplained > DROWNED * power(y)
     least, most = _ROWS_FOR_STRUCTURE
     many = rows >= min(max(_RATIO_FOR_STRUCTURE * system.unknowns, least), most)
     surely = (dark & (rows >= _ROWS_FOR_MEAN)) | (many & (drowned | (grain & known)))
@@ -126,7 +127,7 @@ def _structure(fit: Fit, rest: Tensor, white: bool) -> Tensor:
     data, rows = fit.data, rest[:, :1]
     rows = rows * (rows.square().mean(3, keepdim=True) + FLOOR).rsqrt()  # evens out the regions
     if not white:  # chance is then what noise gives under this operator
-        noise = signs((1, _PROBES, *rest.shape[2:]), rest, stream=_PROBES)
+        noise = fit.system.noise_rows(_PROBES, data.rows.observed, _PROBES)
         rows = torch.cat([rows, noise * data.rows.freedom.sqrt()], 1)
     dual = fit.linear.dual(data, rows, WEAK_ROW if white else 1.0)
     image = centred(fit.system.adjoint(dual, data))
@@ -149,12 +150,14 @@ def _structure(fit: Fit, rest: Tensor, white: bool) -> Tensor:
 
 def _is_no_noise(system: System, data: Data, misfit: Tensor, rest: Tensor) -> Tensor:
     """(B,), whether much of the data is left over, and that is not noise."""
-    read = system.as_read(misfit).flatten(2)[..., None]
+    read = system.as_read(misfit, data.rows).flatten(2)[..., None]
     shared = (read[:, :, system.parts :] * read[:, :, : -system.parts]).sum((1, 2, 3), keepdim=True)
     energy, least = total(read.square()), MATTERS * total(rest.square()) + FLOOR * read.shape[2]
     wrong = (shared > least) & (shared > _SHARED * energy * data.rows.number.rsqrt())
     if data.noise is not None:
-        wrong = wrong | ((energy > least) & (mean_square(read) > _BEYOND_NOISE * data.noise))
+        wrong = wrong | (
+            (energy > least) & (data.rows.mean_square(read) > _BEYOND_NOISE * data.noise)
+        )
     return wrong.flatten()
 
 

@@ -56,7 +56,7 @@ def in_misfit(fit: Fit, *, overlapping: bool = False) -> Verdict:
     system, data, y, live = fit.system, fit.data, fit.y, fit.data.rows.freedom > 0
     rest = fit_flat(system, data.flat, y).rest
     force, rest, flat = (
-        system.as_read(x * live).flatten(2) for x in (fit.standardised, rest, y - rest)
+        system.as_read(x * live, data.rows).flatten(2) for x in (fit.standardised, rest, y - rest)
     )
     suspicion, count = _suspicion(system, data).flatten(2), total(live)[:, 0]
     size, ratio = force.square(), _against_neighbours(force, count) * suspicion

@@ -10,7 +10,7 @@ from torch_turboamp.solvers._statistics import LEAST_RIDGE, TINY, inner
 from torch_turboamp.solvers.linear.diagonal import Diagonal
 from torch_turboamp.solvers.linear.least_squares import TOLERANCE, LeastSquares, Point
 from torch_turboamp.solvers.linear.step import Moments, Solved, Start
-from torch_turboamp.solvers.problem import Data, Preconditioner, less
+from torch_turboamp.solvers.problem import SPARE_ROWS, Data, Preconditioner, less
 
 # Message passing serves only operators on which a solve takes fewer steps than this.
 _COLD_STEPS = 40
@@ -68,14 +68,9 @@ class ColdStart(Diagonal):
 
 @dataclass(frozen=True, kw_only=True)
 class WarmStart(Diagonal):
-    """Takes a few steps for the correction, from the last. An offset in the data is refitted.
-
-    Attributes:
-        patient: (1, 1, 1, 1), whether a small ridge can be believed, so that longer steps pay.
-    """
+    """Takes a few steps for the correction, from the last. An offset in the data is refitted."""
 
     preconditioner: Preconditioner
-    patient: Tensor
     exact_ridge: float = NO_NOISE
     finished_ridge: float = _UNFINISHED
 
@@ -113,8 +108,7 @@ class WarmStart(Diagonal):
         old = Point(start.image - start.extrinsic, last.misfit)
         point = problem.towards(old, aim, unfinished.amax(1, keepdim=True))
         steps, limit = WARM_STEPS, None
-        longer = (unfinished > 0).any(1, keepdim=True) & self.patient
-        if system.may_look(longer) and longer.any():
+        if system.may_look(ridge) and (longer := self._is_longer(data, unfinished)).any():
             steps, limit = LONGER * steps, torch.where(longer, LONGER * steps, steps)
         small = _LOOSE * ridge * (aim.image - old.image)
         small = small if start.profile is None else small / start.profile
@@ -129,6 +123,12 @@ class WarmStart(Diagonal):
         ridge = system.per_plane(ridge.mean(2, keepdim=True)).clamp_min(LEAST_RIDGE)
         problem = LeastSquares(system, data, freedom.mul, self.preconditioner, ridge)
         return problem.minimise(residual, _FULL_STEPS)
+
+    def _is_longer(self, data: Data, unfinished: Tensor) -> Tensor:
+        """Long steps pay if a small ridge can be believed; unless spare rows show the noise."""
+        longer = (unfinished > 0).any(1, keepdim=True)
+        longer = longer & (data.rows.filled < (1 + SPARE_ROWS / 2) / self.system.ratio)
+        return longer & (data.rows.trust >= 1) if data.noise is None else longer
 
 
 def _resolved(ridge: Tensor) -> Tensor:

@@ -99,7 +99,9 @@ class LeastSquares:
     def _solver(self, steps: int, tolerance: float) -> ConjugateGradients:
         system, weight = self.system, self.weight
         across = 2 * weight * (system.frames > 1)  # the mean curvature across frames
-        inverse = self.preconditioner.inverse(*((across, weight) if self.smooth else (weight, 0)))
+        inverse = self.preconditioner.inverse(
+            self.data.rows.preconditioner, *((across, weight) if self.smooth else (weight, 0))
+        )
         if self.profile is not None:
             even, root = inverse, self.profile.sqrt()
             inverse = lambda x: root * even(root * x)  # noqa: E731

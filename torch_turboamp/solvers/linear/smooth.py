@@ -54,8 +54,9 @@ class Smoother:
         return Point(level + fit.image, fit.misfit), amount
 
     def fit_alike(self, data: Data, y: Tensor, steps: int = _STEPS) -> Point:
-        """The fit to readings that all images share; made once, unless their weights differ."""
-        common = data if data.rows.weights[0].numel() > 1 else select(data, slice(1))
+        """The fit to readings that all images share; made once, unless their rows differ."""
+        differ = data.rows.maps or data.rows.weights[0].numel() > 1
+        common = data if differ else select(data, slice(1))
         # On a stack, such a reference would outlast the iteration.
         steps = WARM_STEPS // 2 if self.linear.system.is_stack else steps
         fit = self._problem(common).reference(y[: len(common.y)], steps)

@@ -52,7 +52,9 @@ def from_spectrum(system: System, data: Data, extrinsic: Tensor, solved: Solved)
     spread = spread.clamp_min(LEAST_RIDGE)
     information = m.noise_trace * spread
     estimate = m.dual.addcmul(slope, m.correction, value=-1) / information
-    deviation = constant(FLOOR, slope).add(m.misfit, alpha=math.sqrt(2) / system.rows)
+    deviation = constant(FLOOR, slope).addcdiv(
+        m.misfit, data.rows.filled, value=math.sqrt(2) / system.rows
+    )
     log_precision = information.log().add(deviation.log(), alpha=-2)
     return Learned(combine(estimate, log_precision), spread)
 

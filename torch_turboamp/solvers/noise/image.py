@@ -67,15 +67,24 @@ def from_aliased_image(system: System, data: Data, extrinsic: Tensor, solved: So
     return Learned(_beyond_grain(estimate, data.contrast))
 
 
-def from_smooth_fit(fit: Tensor, reference: Tensor, samples: int) -> Tensor:
+def from_smooth_fit(system: System, data: Data, fit: Tensor, reference: Tensor) -> Tensor:
     """The noise variance (B, 1, 1, 1) that the roughness of ``fit`` shows in its calmest tiles.
 
-    ``reference`` is the same fit to ``samples`` measurements of unit noise alone.
+    ``reference`` is the same fit to unit noise alone. An image with more rows has smaller tiles.
     """
-    pixels = fit.shape[2] * fit.shape[3]
-    side = math.ceil(math.sqrt(_SAMPLES_PER_TILE * pixels * reference.shape[1] / samples))
-    tile = [length // max(1, length // side) for length in fit.shape[2:]]
+    fewest: dict[tuple[int, ...], int] = {}  # each tile, and the fewest rows that get it
+    for rows in sorted(system.counts):
+        side = math.ceil(math.sqrt(_SAMPLES_PER_TILE * system.unknowns / max(1, rows)))
+        fewest.setdefault(tuple(length // max(1, length // side) for length in system.shape), rows)
+    (tile, _), *others = fewest.items()
+    estimate = _in_calm_tiles(fit, reference, tile)
+    for tile, rows in others:
+        more = data.rows.filled * (system.rows * system.regions) > rows - 1 / 2
+        estimate = torch.where(more, _in_calm_tiles(fit, reference, tile), estimate)
+    return _beyond_grain(estimate, mean_square(centred(fit)) + FLOOR / _GRAIN)
 
+
+def _in_calm_tiles(fit: Tensor, reference: Tensor, tile: tuple[int, ...]) -> Tensor:
     def roughness(x: Tensor) -> list[Tensor]:
         return [F.avg_pool2d(term, tile) for term in (laplacian(x).square(), gradient_energy(x))]
 
@@ -88,8 +97,7 @@ def from_smooth_fit(fit: Tensor, reference: Tensor, samples: int) -> Tensor:
     top, wide = map(relative, roughness(fit), roughness(reference))
     weight = ((wide.amin((1, 2, 3), keepdim=True) + FLOOR) / (wide + FLOOR)).square()
     top, wide = (total(weight * term) / total(weight) for term in (top, wide))
-    estimate = (top - (wide - top).clamp_min(0) / _FALL_FROM_CURVATURE).clamp_min(0)
-    return _beyond_grain(estimate, mean_square(centred(fit)) + FLOOR / _GRAIN)
+    return (top - (wide - top).clamp_min(0) / _FALL_FROM_CURVATURE).clamp_min(0)
 
 
 def _beyond_grain(estimate: Tensor, contrast: Tensor) -> Tensor:

@@ -11,7 +11,7 @@ from torch_turboamp.solvers.problem.flat import (
     less,
     offset_in,
 )
-from torch_turboamp.solvers.problem.preconditioner import Periodic, Preconditioner, roughness
+from torch_turboamp.solvers.problem.preconditioner import Preconditioner, roughness
 from torch_turboamp.solvers.problem.prior import Bounds, Prior
 from torch_turboamp.solvers.problem.route import Request, Route
 from torch_turboamp.solvers.problem.survey import SPARE_ROWS, find_route

@@ -43,7 +43,7 @@ def normalise(
     brightness: float = 1.0,
 ) -> Data:
     """Set up readings (B, G, M), for images whose root mean square is ``brightness``."""
-    weights = route.row_energy.rsqrt().view(1, 1, 1, 1)
+    weights = route.row_energy.rsqrt()
     if weighting.weights is not None:
         weights = weights * system.per_row(weighting.weights)
         route = _without_rows(route, weights == 0)
@@ -51,7 +51,7 @@ def normalise(
     flat = flat_tables(system, route, weights)
     mapped = not (route.orthogonal or route.white) and route.request.may_anneal
     rows, flat = map_tensors(
-        lambda x: x.expand(len(y), *x.shape[1:]), (_rows(route, flat, weights), flat)
+        lambda x: x.expand(len(y), *x.shape[1:]), (_rows(system, route, flat, weights), flat)
     )
     # The peak goes first, so that no square overflows.
     readings, y = y[:, :1], system.rotate(y)
@@ -60,7 +60,7 @@ def normalise(
     divisor = torch.where(peak > 0, peak, 1)
     y = y / divisor * (weights / heaviest)
     level, rest, _ = fit_flat(system, flat, y, None)
-    contrast = mean_square(rest)
+    contrast = rows.mean_square(rest)
     size = torch.where(peak > 0, mean_square(level) + contrast, 1).sqrt() / brightness
     scale = size * heaviest * divisor
 
@@ -105,14 +105,15 @@ def _without_rows(route: Route, out: Tensor) -> Route:
     return replace(route, freedom=freedom, probe=probe, held=held)
 
 
-def _rows(route: Route, flat: Flat, weights: Tensor) -> Rows:
+def _rows(system: System, route: Route, flat: Flat, weights: Tensor) -> Rows:
     leverage = (flat.dual * flat.response).sum(1, keepdim=True).clamp(0, 1)
     free, gram = route.freedom * (1 - leverage.square()), route.gram * weights.square()
     free = free if gram.shape[3] > 1 else free.sum(3, keepdim=True)
     powers = torch.stack([free, free * gram, free * gram.square()], 3)
     count = route.freedom.sum((2, 3), keepdim=True)
     shared = route.freedom, count, route.probe, route.held, route.flat_readings
-    return Rows(weights, gram, powers, *shared)
+    own = system.observed, route.filled, route.trust, system.maps.tables
+    return Rows(weights, gram, powers, *shared, *own, route.preconditioner.tables)
 
 
 def _principal_axes(samples: Tensor) -> Tensor:

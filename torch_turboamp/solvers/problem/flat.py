@@ -26,7 +26,7 @@ def flat_tables(system: System, route: Route, weights: Tensor) -> Flat:
     """The least-squares tables for rows of these weights, (B, 1, ...)."""
     whole = route.flat_response * weights
     response = whole.transpose(1, 2)  # (B, R, planes, m)
-    measured = inner(response, response) > LEAST_SHARE * system.rows / system.planes
+    measured = inner(response, response) > LEAST_SHARE * system.rows / system.planes * route.filled
     response = response * measured
     gram = response @ response.mT
     # Where the data leave it open, planes get equal means.

@@ -7,13 +7,14 @@ the cosine basis, which mirrors the image instead.
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
 from torch_turboamp._tensors import Cosines, Function, signs
-from torch_turboamp.solvers._statistics import FLOOR, mean_square
+from torch_turboamp.solvers._statistics import FLOOR, mean_square, total
 from torch_turboamp.solvers.problem.system import System
 
 # No frequency is believed to be weaker than this share of the mean, plus this multiple of the
@@ -31,9 +32,18 @@ _POOL = 7
 class Preconditioner:
     """The identity."""
 
-    def inverse(self, ridge: Tensor | float, smoothness: Tensor | float) -> Function:
+    @property
+    def tables(self) -> tuple[Any, ...]:
+        """Tensors (B or 1, 1, ...), which travel with the images."""
+        return ()
+
+    def inverse(self, tables: Any, ridge: Tensor | float, smoothness: Tensor | float) -> Function:
         """About (A^T A + ridge + smoothness Laplacian)^-1; each a number or (B, C, 1, 1)."""
         return lambda x: x
+
+    def transfer(self) -> Tensor | None:
+        """The spectrum of A^T A, if it is a convolution; and ones for an image where it is not."""
+        return None
 
 
 @dataclass(frozen=True)
@@ -42,15 +52,20 @@ class Periodic(Preconditioner):
 
     spectrum: Tensor
     roughness: Tensor
-    difference: Tensor  # from A^T A, as a root mean square
+    floor: Tensor
+    fits: Tensor  # (B or 1, 1, 1, 1), whether it is near enough
 
-    def fits(self) -> bool:
-        return bool(self.difference < _NOT_PERIODIC * self.spectrum.mean())
+    @property
+    def tables(self) -> tuple[Any, ...]:
+        return self.spectrum, self.floor
 
-    def inverse(self, ridge: Tensor | float, smoothness: Tensor | float) -> Function:
-        floor = _WEAKEST * self.spectrum.mean() + _MARGIN * self.difference
-        gains = 1 / (self.spectrum + (floor + ridge) + smoothness * self.roughness)
+    def inverse(self, tables: Any, ridge: Tensor | float, smoothness: Tensor | float) -> Function:
+        spectrum, floor = tables
+        gains = 1 / (spectrum + (floor + ridge) + smoothness * self.roughness)
         return lambda x: torch.fft.irfft2(torch.fft.rfft2(x) * gains, x.shape[2:])
+
+    def transfer(self) -> Tensor:
+        return torch.where(self.fits, self.spectrum, 1)
 
 
 @dataclass(frozen=True)
@@ -62,10 +77,34 @@ class Mirrored(Preconditioner):
     roughness: Tensor
     fine: Tensor
 
-    def inverse(self, ridge: Tensor | float, smoothness: Tensor | float) -> Function:
-        fine = 1 / (self.fine + ridge + 4 * smoothness)
-        coarse = 1 / (self.coarse + ridge + smoothness * self.roughness) - fine
+    @property
+    def tables(self) -> tuple[Any, ...]:
+        return self.coarse, self.fine
+
+    def inverse(self, tables: Any, ridge: Tensor | float, smoothness: Tensor | float) -> Function:
+        fine = 1 / (tables[1] + ridge + 4 * smoothness)
+        coarse = 1 / (tables[0] + ridge + smoothness * self.roughness) - fine
         return lambda x: self.cosines.filter(x, coarse).addcmul(x, fine)
+
+
+@dataclass(frozen=True)
+class Either(Preconditioner):
+    """For a batch in which the first fits only some images' maps."""
+
+    periodic: Periodic
+    mirrored: Mirrored
+
+    @property
+    def tables(self) -> tuple[Any, ...]:
+        return self.periodic.fits, self.periodic.tables, self.mirrored.tables
+
+    def inverse(self, tables: Any, ridge: Tensor | float, smoothness: Tensor | float) -> Function:
+        first = self.periodic.inverse(tables[1], ridge, smoothness)
+        second = self.mirrored.inverse(tables[2], ridge, smoothness)
+        return lambda x: torch.where(tables[0], first(x), second(x))
+
+    def transfer(self) -> Tensor:
+        return self.periodic.transfer()
 
 
 def periodic(system: System, row_energy: Tensor) -> Periodic:
@@ -74,24 +113,26 @@ def periodic(system: System, row_energy: Tensor) -> Periodic:
     probes = like.new_zeros(2, system.planes, height, width)
     probes[0, 0, height // 2, width // 2].fill_(1)
     probes[1, 0].copy_(signs(system.shape, like))
-    point, echo = system.project_back(system.measure(probes) / row_energy)[:, :1].split(1)
+    echoes = system.project_back(system.respond(probes) / row_energy)
+    point, echo = echoes[:, :: system.planes].split(1, 1)
     transfer = torch.fft.rfft2(point.roll((-(height // 2), -(width // 2)), (2, 3)))
     error = echo - torch.fft.irfft2(transfer * torch.fft.rfft2(probes[1, 0]), system.shape)
     squares = torch.view_as_real(transfer).square().sum(-1), mean_square(error)
     spectrum, difference = ((x + FLOOR).sqrt() for x in squares)
-    rough = roughness(system.shape, spectrum.shape[2:], like)
-    return Periodic(spectrum, rough, difference)
+    mean, rough = spectrum.mean((2, 3), True), roughness(system.shape, spectrum.shape[2:], like)
+    floor = _WEAKEST * mean + _MARGIN * difference
+    return Periodic(spectrum, rough, floor, difference < _NOT_PERIODIC * mean)
 
 
 def mirrored(system: System, row_energy: Tensor, freedom: Tensor) -> Mirrored:
     """Back-projected noise has the energy of A^T A's diagonal, in any basis."""
     cosines = Cosines.coarsest(system.shape, _COSINES, freedom)
-    noise = signs((2, *freedom.shape[1:]), freedom) * freedom.sqrt() * row_energy.rsqrt()
+    noise = system.noise_rows(2, system.observed, 0) * freedom.sqrt() * row_energy.rsqrt()
     echo = system.project_back(noise)
-    mean, energy = echo.square().mean() + FLOOR, cosines.analyse(echo).square().mean((0, 1), True)
+    mean, energy = mean_square(echo) + FLOOR, cosines.analyse(echo).square().mean(1, True)
     pixels = math.prod(system.shape)
-    finer = pixels - energy.numel()
-    rest = (pixels * mean - energy.sum()).clamp_min(0) / finer if finer else mean
+    finer = pixels - math.prod(energy.shape[2:])
+    rest = (pixels * mean - total(energy)).clamp_min(0) / finer if finer else mean
     energy = F.avg_pool2d(energy, _POOL, 1, _POOL // 2, count_include_pad=False)
     # These gains hold only on average, so each goes halfway to the mean.
     coarse, fine = (mean * (x / mean + FLOOR).sqrt() + _WEAKEST for x in (energy, rest))

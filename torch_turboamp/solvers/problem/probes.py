@@ -68,17 +68,21 @@ def spread_of_gram(system: System, route: Route) -> Tensor:
     """1 - mean(s)^2 / mean(s^2) over the eigenvalues s of A A^T: zero for orthonormal rows."""
     # The strongest row may hold only the mean, as with 0/1 patterns, which shows nothing.
     gram = route.gram / route.row_energy
-    gram = gram.minimum(gram.flatten().topk(min(2, gram.numel())).values[-1])
+    second_largest = gram.flatten(1).topk(min(2, gram[0].numel())).values[:, -1]
+    gram = gram.minimum(second_largest.view(-1, 1, 1, 1))
     first, second = total(route.freedom * gram), total(route.freedom * gram.square())
-    return 1 - first.square() / (second * route.freedom.sum())
+    return 1 - first.square() / (second * total(route.freedom))
 
 
 def spread_by_probes(system: System, route: Route) -> Tensor:
-    count = min(_PATTERNS, -(-_PROBED_ROWS // route.probe.numel()))
-    probes = signs((count, *route.probe.shape[1:]), route.probe, stream=2) * route.freedom.sqrt()
+    count = min(_PATTERNS, -(-_PROBED_ROWS // max(1, min(system.counts))))
+    # An image with more rows needs fewer of the probes.
+    numbers = torch.arange(count, device=route.probe.device).view(-1, 1, 1)
+    used = numbers * (route.filled * system.rows * system.regions).round() < _PROBED_ROWS
+    probes = system.noise_rows(count, system.observed, 2) * route.freedom.sqrt() * used
     echo = system.measure(system.project_back(probes)) / route.row_energy
-    first, second = (total(echo * x).mean(0, keepdim=True) for x in (probes, echo))
-    return 1 - first.square() / (second * route.freedom.sum())
+    first, second = (total(echo * x) / total(used) for x in (probes, echo))
+    return 1 - first.square() / (second * total(route.freedom))
 
 
 def suits_amp(system: System, route: Route) -> bool:

@@ -29,11 +29,13 @@ class Request(NamedTuple):
 class Route:
     """Tables are (1, 1, R, m), and belong to the operator as it is, with no weights.
 
+    Where each image has maps of its own, their first dimension counts the images.
+
     Attributes:
-        row_energy: the mean of the diagonal of A A^T.
+        row_energy: (1, 1, 1, 1), the mean of the diagonal of A A^T.
         gram: that diagonal if the rows are ``orthogonal``, and else its mean.
-        freedom, probe, flat_readings, held: see :class:`Rows`.
-        flat_response: (planes, R, m).
+        freedom, probe, flat_readings, filled, held: see :class:`Rows`.
+        flat_response: (1, planes, R, m).
         learned: whether gradients must reach an operator with orthogonal rows.
         white: whether the operator has passed the request's test.
         even: its singular values are more alike than AMP assumes; or under VAMP, so alike that the
@@ -49,6 +51,7 @@ class Route:
     probe: Tensor
     flat_response: Tensor
     flat_readings: Tensor
+    filled: Tensor
     trust: Tensor
     orthogonal: bool
     learned: bool

@@ -14,7 +14,7 @@ from torch_turboamp._checks import can_read
 from torch_turboamp._tensors import signs
 from torch_turboamp.denoisers._stacks import count_frames
 from torch_turboamp.operators import Operator
-from torch_turboamp.solvers._statistics import phase_in
+from torch_turboamp.solvers._statistics import phase_in, total
 from torch_turboamp.solvers.problem import preconditioner, probes
 from torch_turboamp.solvers.problem.field import field_of_view
 from torch_turboamp.solvers.problem.route import Request, Route
@@ -98,7 +98,7 @@ def _survey(system: System, request: Request, answers: _Answers) -> Route:
     else:
         aliasing, spread, alike = probes.white_by_iteration, probes.spread_by_probes, False
         if request.may_anneal:  # a choice by response keeps rows together that repeat each other
-            a, b = system.measure(system.noise_images(2)).abs().split(1)
+            a, b = system.respond(system.noise_images(2)).abs().split(1, 1)
             route = replace(route, held=(a < _HELD_OUT * b) * route.freedom)
 
     def is_even(bar: float) -> bool:
@@ -123,52 +123,60 @@ def _survey(system: System, request: Request, answers: _Answers) -> Route:
         route = replace(route, field=view)
     if count_frames(system.stack(system.planes)) == 1:  # a stack's smooth fit is always rough
         uneven = (spread(system, route) - _SPREAD[0]) / (_SPREAD[1] - _SPREAD[0])
-        spare = phase_in(route.freedom.sum() / system.unknowns - 1, SPARE_ROWS)
+        spare = phase_in(total(route.freedom) / system.unknowns - 1, SPARE_ROWS)
         route = replace(route, trust=uneven.clamp(0, 1).maximum(spare))
     if system.is_stack:  # no filter of one plane suits it
         return route
     nearest = preconditioner.periodic(system, route.row_energy)
-    if answers.ask(system, "periodic", nearest.fits, False):
+    if answers.ask(system, "periodic", lambda: bool(nearest.fits.all()), False):
         return replace(route, preconditioner=nearest)
     mirrored = preconditioner.mirrored(system, route.row_energy, route.freedom)
+    if answers.ask(system, "some periodic", lambda: bool(nearest.fits.any()), False):
+        return replace(route, preconditioner=preconditioner.Either(nearest, mirrored))
     return replace(route, preconditioner=mirrored)
 
 
 def _rows(system: System, request: Request, answers: _Answers) -> Route:
     """The rows' energies and freedom: as the operator declares them, or by probes."""
-    maps, like, shape = system.maps, system.pixels, (1, 1, system.regions, system.rows)
+    maps, like, observed = system.maps, system.pixels, system.observed
     planes = torch.eye(system.planes, dtype=like.dtype, device=like.device)[..., None, None]
-    ones, freedom = like.new_ones(1, 1, *system.shape), like.new_ones(shape)
-    flat = torch.cat([system.measure(plane[None] * ones)[0] for plane in planes])
-    orthogonal, learned = maps.gram is not None, maps.learned
+    ones, one = like.new_ones(1, 1, *system.shape), like.new_ones(1, 1, 1, 1)
+    freedom = like.new_ones(1, 1, system.regions, system.rows) if observed is None else observed
+    flat = torch.cat([system.measure(plane[None] * ones) for plane in planes], 1)
+    orthogonal, learned, filled = maps.gram is not None, maps.learned, _mean(freedom)
     iid_energy = system.operator.centred_row_energy(like.dtype) if request.test == "iid" else None
     if iid_energy is not None:
-        energy = gram = iid_energy
+        energy = gram = iid_energy * one
     elif maps.gram is not None:
-        gram = system.per_row(maps.gram) if maps.gram.numel() > 1 else maps.gram.clone()
-        energy = gram.mean()
+        gram = system.per_row(maps.gram) if maps.gram.numel() > 1 else maps.gram * one
+        gram = gram if observed is None else gram * observed
+        energy = _mean(gram) / filled
         if maps.freedom is not None:
-            freedom = system.per_row(maps.freedom.expand(system.operator.num_measurements))
-            freedom = freedom / system.parts
+            stated = maps.freedom.expand(*maps.freedom.shape[:-1], system.operator.num_measurements)
+            freedom = freedom * system.per_row(stated) / system.parts
     else:
         # Zero-filled measurements have rows that observe nothing, not even noise.
         freedom = (system.measure(system.noise_images(1)) != 0).to(like.dtype)
-        response = system.measure(signs((2, system.planes, *system.shape), like))
-        energy = gram = response.square().mean() / freedom.mean()
+        response = system.respond(signs((2, system.planes, *system.shape), like))
+        energy = gram = _mean(response.square()) / _mean(freedom)
 
         def diagonals() -> tuple[Tensor, ...]:
-            probe = signs(response.shape, like, stream=1)
-            return (system.measure(system.project_back(probe)) * probe).split(1)
+            probe = system.noise_rows(2, observed, 1)
+            return (system.measure(system.project_back(probe)) * probe).split(1, 1)
 
         def agree() -> bool:
             first, second = diagonals()
-            return bool((first - second).norm() < _CROSS_TALK * first.norm())
+            apart, size = (total(x.square()) for x in (first - second, first))
+            return bool((apart < _CROSS_TALK**2 * size).all())
 
         if request.may_anneal and system.regions == 1 and answers.ask(system, "rows", agree, False):
             gram = diagonals()[0].clamp_min(0)
-            energy, orthogonal, learned = gram.mean() / freedom.mean(), True, gram.requires_grad
-    gram = gram if gram.numel() > 1 else gram.view(1, 1, 1, 1)
-    probe = signs(shape, like, stream=2) * freedom.sqrt()
-    readings = system.to_readings(system.as_read(flat[None, :1]))
-    tables = energy, gram, freedom, probe, flat, readings, like.new_ones(1, 1, 1, 1)
+            energy, orthogonal, learned = _mean(gram) / _mean(freedom), True, gram.requires_grad
+    probe = system.noise_rows(1, observed, 2) * freedom.sqrt()
+    readings = system.to_readings(system.as_read(flat[:, :1]))
+    tables = energy, gram, freedom, probe, flat, readings, filled, one
     return Route(request, *tables, orthogonal, learned, preconditioner.Preconditioner())
+
+
+def _mean(rows: Tensor) -> Tensor:
+    return rows.mean((1, 2, 3), keepdim=True)

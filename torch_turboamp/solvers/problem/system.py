@@ -1,14 +1,16 @@
 """The measurement model y = A x + noise, at unit scale and with white noise."""
 
+from collections.abc import Callable
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from torch_turboamp._checks import can_read
-from torch_turboamp._tensors import uniform
+from torch_turboamp._tensors import signs, uniform
 from torch_turboamp.operators import LinearMaps, Operator
+from torch_turboamp.solvers._statistics import mean_square
 from torch_turboamp.solvers.problem.axes import Axes
 
 
@@ -34,6 +36,15 @@ class Rows(NamedTuple):
     probe: Tensor  # fixed noise of that variance
     held: Tensor | None  # one for each row that may be held out
     flat_readings: Tensor  # (B, 1, M), of a flat image, in the user's order
+    observed: Tensor | None  # one for each row that the operator has, unless it has all
+    filled: Tensor  # (B, 1, 1, 1), their share of the rows
+    trust: Tensor  # (B, 1, 1, 1); see :class:`Route`
+    maps: tuple[Tensor | None, ...]  # what the maps read, if each image has its own
+    preconditioner: tuple[Any, ...]  # what that reads
+
+    def mean_square(self, z: Tensor) -> Tensor:
+        """(B, 1, 1, 1), of rows (B, G, R, m) without their padding."""
+        return mean_square(z) / self.filled
 
 
 class Data(NamedTuple):
@@ -56,22 +67,25 @@ class System(Axes):
     """An operator's ``maps`` on those axes. Steps apply them through ``forward`` and ``adjoint``.
 
     With ``fixed_length``, inner loops may not ask the device whether they are done.
+
+    Attributes:
+        batch: the operator's images, if each has maps of its own; and else one.
+        counts: the rows of each of those, without padding and zero weights.
+        observed: (batch, 1, R, m), one for each of those rows; None if all are.
     """
 
     def __init__(
         self, operator: Operator, maps: LinearMaps, like: Tensor, regional: bool, fixed_length: bool
     ) -> None:
         super().__init__(operator, like, regional=regional)
-        self.operator, self.fixed_length, self.maps = operator, fixed_length, maps
+        self.operator, self.fixed_length, self.maps = operator, fixed_length, _preconditioned(maps)
         self.stop_early = like.device.type == "cpu" or not fixed_length
-        # A left preconditioner is so near the identity that its rows pass for the user's readings.
-        if left := maps.temper:
-            self.maps = replace(
-                maps,
-                forward=lambda x: left(maps.forward(x)),
-                adjoint=lambda y: maps.adjoint(left(y)),
-                rotate=left,
-            )
+        self.batch, observed = operator._batch_size or 1, operator._observed()
+        self.counts: tuple[int, ...] = (self.rows * self.regions,)
+        self.observed = None
+        if observed is not None:
+            self.counts = tuple(self.parts * count for count in observed.counts)
+            self.observed = self.per_row(observed.where.to(like.dtype))
 
     def may_look(self, values: Tensor) -> bool:
         return not self.fixed_length and can_read(values)
@@ -81,31 +95,64 @@ class System(Axes):
         return self.may_look(weights) and not weights.any()
 
     def forward(self, x: Tensor, data: Data) -> Tensor:
-        return self.measure(x) * data.rows.weights
+        return self.measure(x, data.rows) * data.rows.weights
 
     def adjoint(self, z: Tensor, data: Data) -> Tensor:
-        return self.project_back(z * data.rows.weights)
+        return self.project_back(z * data.rows.weights, data.rows)
 
     def residual(self, x: Tensor, data: Data) -> Tensor:
         """y - A x."""
-        return torch.addcmul(data.y, self.measure(x), data.rows.weights, value=-1)
+        return torch.addcmul(data.y, self.measure(x, data.rows), data.rows.weights, value=-1)
 
-    def measure(self, x: Tensor) -> Tensor:
-        """The operator with no weights."""
-        return self.to_rows(self.maps.forward(self.to_operator(x)))
+    def measure(self, x: Tensor, rows: Rows | None = None) -> Tensor:
+        """The operator with no weights: of the images that have these ``rows``, or of all."""
+        return self.to_rows(self._maps(rows).forward(self.to_operator(self._for_each(x, rows))))
 
-    def project_back(self, z: Tensor) -> Tensor:
-        return self.from_operator(self.maps.adjoint(self.to_readings(z)))
+    def project_back(self, z: Tensor, rows: Rows | None = None) -> Tensor:
+        readings = self.to_readings(self._for_each(z, rows))
+        return self.from_operator(self._maps(rows).adjoint(readings))
+
+    def respond(self, probes: Tensor) -> Tensor:
+        """Images (n, planes, H, W) as rows (batch, n, R, m)."""
+        return self.measure(probes.flatten(0, 1)[None])
 
     def rotate(self, y: Tensor) -> Tensor:
         """The user's readings as the rows that the solver works on."""
-        return self.to_rows(self.maps.rotate(y) if self.maps.rotate else y)
+        return self.to_rows(self.maps.rotate(self._for_each(y, None)) if self.maps.rotate else y)
 
-    def as_read(self, z: Tensor) -> Tensor:
+    def as_read(self, z: Tensor, rows: Rows | None = None) -> Tensor:
         """Rows in the basis of the user's readings, where an instrument's faults are local."""
-        back = self.maps.rotate_back
+        back = self._maps(rows).rotate_back
         return z if back is None else self.to_rows(back(self.to_readings(z)))
+
+    def noise_rows(
+        self, count: int, observed: Tensor | None, stream: int, draw: Callable[..., Tensor] = signs
+    ) -> Tensor:
+        """Fixed noise (B or 1, count, R, m), which the ``observed`` rows get as if alone."""
+        noise = draw((1, count, self.regions, self.rows), self.pixels, stream=stream)
+        if observed is None:
+            return noise
+        ranks = observed.long().cumsum(3)
+        starts = torch.arange(count, device=noise.device).view(-1, 1, 1) * ranks[..., -1:]
+        return noise.flatten()[(starts + ranks - 1).clamp_min(0)] * observed
 
     def noise_images(self, count: int) -> Tensor:
         """Fixed white noise of unit variance, in so many values that sums of it do not cancel."""
         return uniform((count, self.planes, *self.shape), self.pixels) * 3**0.5
+
+    def _maps(self, rows: Rows | None) -> LinearMaps:
+        bind = self.maps.bind
+        return self.maps if bind is None or rows is None else _preconditioned(bind(*rows.maps))
+
+    def _for_each(self, x: Tensor, rows: Rows | None) -> Tensor:
+        """A probe that all images share goes through the maps of each."""
+        return x if rows is not None or self.batch == 1 else x.expand(self.batch, *x.shape[1:])
+
+
+def _preconditioned(maps: LinearMaps) -> LinearMaps:
+    """A left preconditioner is so near the identity that its rows pass for the user's readings."""
+    left = maps.temper
+    if left is None:
+        return maps
+    forward, adjoint = lambda x: left(maps.forward(x)), lambda y: maps.adjoint(left(y))
+    return replace(maps, forward=forward, adjoint=adjoint, rotate=left)

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torch_turboamp.solvers._statistics import TINY
+from torch_turboamp.solvers._statistics import TINY, total
 from torch_turboamp.solvers.problem.preconditioner import roughness
 from torch_turboamp.solvers.problem.route import Route
 from torch_turboamp.solvers.problem.system import System
@@ -14,7 +14,7 @@ _SHARE = 0.12
 
 @torch.no_grad()
 def validation_rows(system: System, route: Route) -> Tensor:
-    """(1, 1, R, m) booleans, at random but seldom a row that holds much of a typical image.
+    """(B or 1, 1, R, m) booleans, at random but seldom a row that holds much of a typical image.
 
     They respond least to a smooth random image, beside their response to a white one. A choice by
     response also keeps rows together that repeat each other.
@@ -23,7 +23,7 @@ def validation_rows(system: System, route: Route) -> Tensor:
     spectrum = torch.fft.rfft2(smooth)
     rough = roughness(system.shape, spectrum.shape[2:], smooth) + 1 / min(system.shape)
     smooth = torch.fft.irfft2(spectrum * rough.rsqrt(), system.shape)
-    a, b = system.measure(torch.cat([smooth, white])).abs().split(1)
+    a, b = system.respond(torch.cat([smooth, white])).abs().split(1, 1)
     ratio = torch.where(route.freedom > 0, a / (b + TINY), torch.inf)
-    count = max(1, int(_SHARE * (route.freedom > 0).sum()))
-    return ratio <= ratio.flatten().kthvalue(count).values
+    last = ((_SHARE * total(route.freedom > 0)).long() - 1).clamp_min(0)
+    return ratio <= ratio.flatten(2).sort().values[:, None].gather(3, last)

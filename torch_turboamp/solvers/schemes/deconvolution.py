@@ -1,11 +1,11 @@
 """A limit on deconvolution, for a kernel that is known only nearly."""
 
 import torch
+from torch import Tensor
 
 from torch_turboamp.solvers._base import Recovery
 from torch_turboamp.solvers._statistics import FLOOR, centred, mean_square, phase_in
 from torch_turboamp.solvers._status import Status
-from torch_turboamp.solvers.problem import Periodic
 
 # Rings of frequencies out to the side of the spectrum, with one more for its corners.
 _RINGS = 10
@@ -24,7 +24,7 @@ _MUCH = 0.05
 _COMPUTED = 10 * FLOOR
 
 
-def with_falling_spectrum(transfer: Periodic, found: Recovery) -> Recovery:
+def with_falling_spectrum(transfer: Tensor, found: Recovery) -> Recovery:
     """Holds the spectrum, where it is weakly measured, to the fall that scenes have.
 
     A kernel that is a little too wide fits any readings, by amplifying what it passes least. No
@@ -43,10 +43,10 @@ def with_falling_spectrum(transfer: Periodic, found: Recovery) -> Recovery:
     )
     ring = (torch.hypot(down[:, None], across) * 2 * _RINGS).floor().clamp_max(_RINGS).flatten()
     numbers = torch.arange(_RINGS + 1, dtype=image.dtype, device=image.device)
-    members, weak = (ring[:, None] == numbers).to(image.dtype), transfer.spectrum < _WEAK
+    members, weak = (ring[:, None] == numbers).to(image.dtype), transfer < _WEAK
     count = members.sum(0)
-    faint = weak.flatten().to(image.dtype) @ members > _NEARLY_ALL * count
-    unused = ~(faint | faint.roll(-1)) | (count < _FEWEST)
+    faint = weak.flatten(1).to(image.dtype) @ members > _NEARLY_ALL * count
+    unused = ~(faint | faint.roll(-1, 1)) | (count < _FEWEST)
     logs = (spectrum.real.square() + spectrum.imag.square() + FLOOR).mean(1).log().flatten(1)
     level = logs @ members / count.clamp_min(1) + _FALL * (numbers + 1 / 2).log()
     least = level.masked_fill(unused, torch.inf).cummin(1).values.minimum(level)

@@ -20,6 +20,7 @@ from torch_turboamp.solvers._statistics import (
     FLOOR,
     LEAST_RIDGE,
     LEAST_SHARE,
+    TINY,
     mean_square,
     phase_in,
 )
@@ -73,7 +74,7 @@ class DouglasRachford(Settings):
     """The splitting, from the ``smoother``'s fit.
 
     Attributes:
-        trust: from 0 to 1, in the ``estimator`` against the noise that the start shows.
+        estimator: counts by the rows' trust, against the noise that the start shows.
         holds: the most steps for which rows are held out.
         averages: whether the result is the mean of the last two images.
         bounded: whether the pixels have bounds.
@@ -82,7 +83,6 @@ class DouglasRachford(Settings):
 
     smoother: Smoother
     estimator: Estimator
-    trust: Tensor
     schedule: Schedule
     holds: int
     averages: bool
@@ -94,11 +94,11 @@ class DouglasRachford(Settings):
         fit, offset = smoother.start(data, self.offset)
         reference = smoother.fit_alike(data, data.rows.probe).image
         if noise is None:
-            noise = from_smooth_fit(fit.image, reference, system.rows * system.regions)
+            noise = from_smooth_fit(system, data, fit.image, reference)
         image, misfit = smoother.calm_down(data, fit, noise, reference)
         detail, seen = system.detail(image), noise
         if self.learns_noise:
-            noise = noise + self.trust * _FIRST_NOISE * detail.mean(1, keepdim=True)
+            noise = noise + data.rows.trust * _FIRST_NOISE * detail.mean(1, keepdim=True)
             noise = (
                 noise
                 if data.noise_map is None
@@ -118,7 +118,7 @@ class DouglasRachford(Settings):
             stride=zero,
             clipped=zero if self.bounded else None,
             calmest=image,
-            least_move=none + torch.inf,
+            least_move=none + 1 / TINY,
             change=none,
             held_misfit=fit.misfit,
             detail=detail,
@@ -215,7 +215,7 @@ class DouglasRachford(Settings):
         if v.clipped is not None:  # that of the bounds would gather in a few strong rows
             force = force - linear.dual(data, self.system.forward(v.clipped, data), finished)
         standardised = force * ((finished + data.rows.gram) / v.variance).sqrt()
-        variances = ridge, v.detail, v.detail, v.noise, self.trust.expand_as(v.noise)
+        variances = ridge, v.detail, v.detail, v.noise, data.rows.trust
         rows = v.held_misfit, solved.misfit, standardised
         images = image, solved.correction
         return Fit(linear, state.data, *images, *variances, v.offset, *rows, state.status)
@@ -224,7 +224,7 @@ class DouglasRachford(Settings):
         """Data that ``state`` knows to be exact are fitted as fully as their noise allows."""
         v = state.variables
         exact = (_ridge(v.noise, v.variance) < self.linear.exact_ridge).all(1, keepdim=True)
-        exact = exact & (self.trust >= 1) if self.learns_noise else exact
+        exact = exact & (state.data.rows.trust >= 1) if self.learns_noise else exact
         if not (self.system.may_look(exact) and exact.any()):
             return image
         data = _less_offset(state.data, v.offset)
@@ -239,7 +239,8 @@ class DouglasRachford(Settings):
         system, schedule, noise, held = self.system, self.schedule, v.noise, data.rows.held
         variance = schedule.variance(v.age, v.detail, noise) * self.strength
         if schedule.grain:
-            unexplained = mean_square(v.solved.correction) / min(1, system.ratio) - noise
+            ratio = (system.ratio * data.rows.filled).clamp_max(1)
+            unexplained = mean_square(v.solved.correction) / ratio - noise
             variance = variance + schedule.grain * unexplained.clamp_min(0)
         holding = v.age < (torch.inf if self.blind else min(schedule.steps, self.holds))
         weights = None if held is None else 1 - held.sign() * holding
@@ -257,7 +258,7 @@ class DouglasRachford(Settings):
         if self.learns_noise:
             shown = self.estimator(system, data, extrinsic, solved).variance
             shown = shown.maximum(schedule.least_noise * v.detail.mean(1, keepdim=True))
-            shown = v.image_noise.lerp(shown, self.trust)
+            shown = v.image_noise.lerp(shown, data.rows.trust)
             shown = shown.maximum(schedule.image_noise * v.image_noise)
             # One step can show none by chance, and the next would then blow the noise up.
             shown = shown.maximum(LEAST_SHARE * noise)

@@ -51,7 +51,8 @@ def settle_grain(
         return image
     noise = noise._replace(covariance=_STRENGTH * noise.covariance, estimate=None)
     steps = min(ROUND_STEPS, run.iterations or ROUND_STEPS)
-    run = replace(run, iterations=run.iterations and steps, callback=None, compile=False)
+    # These steps do not see the readings, so a backward pass must not end among them.
+    run = Run(run.iterations and steps, checkpoint=run.checkpoint)
     grainy = first_state(data, Grainy(image, image, noise, (image, image))).resumed(state.prior)
     for index in range(done, done + prior.denoiser.rounds):
         prior = replace(prior, plan=prior.denoiser.round_plan(image, index, index + 1))

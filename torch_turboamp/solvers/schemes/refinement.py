@@ -25,7 +25,7 @@ def refine(
     The result is blended with the pilot as the noise grows, where patches come to match in their
     noise. An image on which the stage diverges keeps the pilot, and its status says so.
     """
-    scheme, steps = stage.scheme, min(stage.steps, run.iterations or stage.steps)
+    scheme, steps = stage.scheme, stage.round_steps(run)
     run, before = replace(run, iterations=run.iterations and steps), before._replace(prior=())
     state = before._replace(variables=stage.resume(before))
     for index in range(stage.rounds):
@@ -33,6 +33,7 @@ def refine(
         noisy, noise = scheme.denoiser_input(state)
         fresh = prior.restart(noisy, noise, state.prior) if index else prior.start(noisy, noise)
         part = run.after(index * steps, stage.rounds * steps)
+        part = part.before((stage.rounds - index - 1) * steps)
         state = iterate(partial(scheme.step, prior), state.resumed(fresh), steps, part)
         if not index:  # only rounding is left of such an image, and following it ruins gradients
             exact = state.status == int(Status.CONVERGED)

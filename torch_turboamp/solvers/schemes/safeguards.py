@@ -32,7 +32,7 @@ def shrink_to_linear(fit: Fit, enough: float = _FEW_ROWS) -> Fit:
     A few readings cannot tell a prior anything, and what it adds to them is invention.
     """
     system, data = fit.system, fit.data
-    if system.rows * system.regions >= enough * system.parts:
+    if min(system.counts) >= enough * system.parts:
         return fit
     y = fit.y
     level, rest, _ = fit_flat(system, data.flat, y)
@@ -40,7 +40,8 @@ def shrink_to_linear(fit: Fit, enough: float = _FEW_ROWS) -> Fit:
         flat = data.flat.response.sum(1, keepdim=True)
         level = (flat * y).sum((2, 3), keepdim=True) / (total(flat.square()) + FLOOR)
         level, rest = system.per_plane(level), y - level * flat
-    ridge = fit.noise / (rest.square().mean(3, keepdim=True) + FLOOR) + fit.linear.exact_ridge
+    power = rest.square().mean(3, keepdim=True) / data.rows.filled
+    ridge = fit.noise / (power + FLOOR) + fit.linear.exact_ridge
     weight = ((data.rows.number - _FEWEST_ROWS) / (enough - _FEWEST_ROWS)).clamp(0, 1)
     return fit._replace(
         image=(level + fit.linear.invert(data, rest, ridge)).lerp(fit.image, weight)

@@ -46,6 +46,9 @@ class Stage(Generic[V]):
     resume: Callable[[State[V]], V]
     result: Callable[[Prior, State[V], State[V], Run], tuple[Tensor, Tensor | float]]
 
+    def round_steps(self, run: Run) -> int:
+        return min(self.steps, run.iterations or self.steps)
+
 
 @dataclass(frozen=True)
 class Settings:

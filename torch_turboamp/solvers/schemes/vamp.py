@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_turboamp._tensors import constant, summed
+from torch_turboamp._tensors import choose, constant, summed
 from torch_turboamp.denoisers import Noise
 from torch_turboamp.solvers._loop import Run, State
 from torch_turboamp.solvers._statistics import (
@@ -53,6 +53,8 @@ _PATIENCE = 5
 _ACCURATE, _MOST_TIGHTENED = 7e-3, 0.1
 # Hues are learned in many small steps, so joint channels get a tolerance this much tighter.
 _HUE_PATIENCE = 4
+# Below this damping the prior stops learning, since its states would drift on for no gain.
+_LEARNING_DAMPING = 0.5
 
 
 class Messages(NamedTuple):
@@ -247,6 +249,8 @@ class MessagePassing(Settings):
         settled = move.sub(bar, alpha=tolerance / _PATIENCE) < self.rounding * rows
         setback = (v.setback * growth).clamp_min(self.setbacks[0])
         kept, exact = setback < self.setbacks[1], v.error.amax((1, 2, 3)) < _EXACT
+        if system.fixed_length:
+            learned = choose(state.damping[:, 0] < _LEARNING_DAMPING, state.prior, learned)
         return state.advanced(new._replace(setback=setback), learned, settled, kept, exact)
 
 

@@ -10,10 +10,11 @@ import torch
 from torch import Tensor
 
 from torch_turboamp.operators._base import Operator
-from torch_turboamp.operators.adapters.deepinv._copies import for_image, tensors_of
+from torch_turboamp.operators.adapters.deepinv._copies import copy_physics, for_image, tensors_of
 from torch_turboamp.operators.adapters.deepinv._findings import findings
 from torch_turboamp.operators.adapters.deepinv._noise import Variances, with_noise
 from torch_turboamp.operators.adapters.deepinv._operator import PhysicsOperator, parts_of
+from torch_turboamp.operators.adapters.deepinv._per_image import PhysicsBatch
 
 
 def is_physics(thing: Any) -> bool:
@@ -34,14 +35,19 @@ def physics_problems(y: Any, physics: Any, noise: Any) -> list[tuple[Tensor, Ope
     for i, (layout, closed_form) in enumerate(found.runs):
         rows = slice(i, i + 1) if len(found.runs) > 1 else slice(None)
         measured, own = layout.flatten([part[rows] for part in parts]), noise
+        if found.together:
+            measured = measured.where(found.together.sampled, 0)
         # Without channels of its own, the operator's measurements are (B, M).
         channels = slice(None) if layout.by_channel else 0
         if isinstance(noise, Variances):
             own = noise.of_rows(layout, rows, measured)[:, channels]
         elif isinstance(noise, Tensor) and noise.shape[:1] == parts[0].shape[:1]:
             own = noise[rows]
-        copy = for_image(physics, [tensors[place] for place in found.per_image], i)
-        operator = PhysicsOperator(copy, layout, closed_form)
+        per_image = [tensors[place] for place in found.per_image]
+        if found.together:
+            operator: Operator = PhysicsBatch(copy_physics(physics), per_image, found.together)
+        else:
+            operator = PhysicsOperator(for_image(physics, per_image, i), layout, closed_form)
         problems.append((measured[:, channels], operator, own))
     return problems
 

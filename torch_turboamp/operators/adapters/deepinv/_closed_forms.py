@@ -59,13 +59,22 @@ def _hadamard(physics: Any, layout: Layout, response: Tensor) -> ClosedForm | No
 
 def _orthogonal_rows(physics: Any, layout: Layout, response: Tensor) -> ClosedForm | None:
     """Masks on pixels or on an orthogonal transform, and sums of distinct pixels."""
-    maps, z = layout.maps(physics), pattern((2, response.shape[1]), response)
-    gram, again = (maps.forward(maps.adjoint(z)) / z).real
+    gram = row_energies(layout.maps(physics), response.expand(2, -1))
+    if gram is not None and agree(gram, gram.mean().expand_as(gram), SAME / 10):
+        return with_gram(layout, gram.mean())
+    return None if gram is None else with_gram(layout, gram[0])
+
+
+def row_energies(maps: LinearMaps, like: Tensor, sampled: Tensor | None = None) -> Tensor | None:
+    """(..., 1, M), if the ``sampled`` rows are orthogonal. ``like`` is readings (..., 2, M)."""
+    z = pattern(like.shape[-2:], like).expand_as(like)
+    gram, again = (maps.forward(maps.adjoint(z)) / z).real.split(1, -2)
     # Row by row, since a weak row's error would pass beside the strongest.
-    if not ((gram - again).abs() < SAME * gram).all():
-        return None
-    if agree(gram, gram.mean().expand_as(gram), SAME / 10):
-        gram = gram.mean()
+    sound = (gram - again).abs() < SAME * gram
+    return gram if (sound if sampled is None else sound | ~sampled).all() else None
+
+
+def with_gram(layout: Layout, gram: Tensor) -> ClosedForm:
     return lambda copy: replace(layout.maps(copy), gram=gram)
 
 

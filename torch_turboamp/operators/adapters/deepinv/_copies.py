@@ -51,9 +51,10 @@ def tensors_of(physics: Any) -> list[Tensor]:
 
 def for_image(physics: Any, per_image: Collection[Tensor], index: int) -> Any:
     """A copy with one row of each tensor of ``per_image``."""
-    marked = set(map(id, per_image))
+    return with_tensors(physics, per_image, [x[index : index + 1] for x in per_image])
 
-    def cut(x: Tensor) -> Tensor:
-        return x[index : index + 1] if id(x) in marked else x
 
-    return copy_physics(physics, cut)
+def with_tensors(physics: Any, old: Collection[Tensor], new: Collection[Tensor]) -> Any:
+    """A copy with the ``new`` tensors in the places of the ``old``."""
+    instead = dict(zip(map(id, old), new, strict=True))
+    return copy_physics(physics, lambda x: instead.get(id(x), x))

@@ -10,8 +10,9 @@ from torch import Tensor
 from torch_turboamp._checks import can_read
 from torch_turboamp.operators._probing import SAME, agree
 from torch_turboamp.operators.adapters.deepinv._closed_forms import ClosedForm
-from torch_turboamp.operators.adapters.deepinv._copies import for_image, tensors_of
+from torch_turboamp.operators.adapters.deepinv._copies import copy_physics, for_image, tensors_of
 from torch_turboamp.operators.adapters.deepinv._operator import Layout, parts_of
+from torch_turboamp.operators.adapters.deepinv._per_image import Together, survey_together
 from torch_turboamp.operators.adapters.deepinv._survey import (
     MISFITS,
     find_per_image,
@@ -33,6 +34,7 @@ class Findings:
     learned: bool
     per_image: list[int]
     runs: list[tuple[Layout, ClosedForm | None]]  # one for the batch, or one for each image
+    together: Together | None = None  # in the place of one run for each image
     marks: tuple[tuple[weakref.ref[Tensor], int], ...] = ()
 
 
@@ -111,4 +113,8 @@ def _survey_all(physics: Any, y: Any) -> Findings:
     runs = count if places and not alike else 1
     with torch.enable_grad():
         copies = [for_image(physics, per_image, i) for i in range(runs)]
-    return Findings(bare, response, learned, places, [survey(x, bare, learned) for x in copies])
+    first = survey(copies[0], bare, learned)
+    if runs > 1 and (together := survey_together(copy_physics(physics), runs, copies[0], *first)):
+        return Findings(bare, response, learned, places, [(together.layout, None)], together)
+    others = (survey(copy, bare, learned) for copy in copies[1:])
+    return Findings(bare, response, learned, places, [first, *others])

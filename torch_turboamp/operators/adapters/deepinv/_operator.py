@@ -36,6 +36,7 @@ class Layout:
         paired: the two channels are the parts of a complex image, and the operator takes that.
         live: the measurements that observe anything, unless all do.
         own_adjoint: whether ``A_adjoint`` is used. If not, autograd derives the adjoint.
+        each: the number of images, if each has maps of its own. Those take (each, G, ...).
     """
 
     image: Tensor
@@ -46,6 +47,7 @@ class Layout:
     paired: bool = False
     live: Tensor | None = None
     own_adjoint: bool = True
+    each: int | None = None
     # What solvers have found out about the operator, which outlives any one call.
     cache: dict[Any, Any] = field(default_factory=dict)
 
@@ -112,7 +114,7 @@ class Layout:
             x = physics.A_adjoint(self.unflatten(y))
             return torch.complex(*x.unbind(1)) if self.paired else x
 
-        row = (sum(self.sizes) if self.live is None else len(self.live),)
+        row = (sum(self.sizes) if self.live is None else self.live.shape[-1],)
         return LinearMaps(
             partial(self.apply, measure, shape, row), partial(self.apply, project, row, shape)
         )
@@ -122,6 +124,14 @@ class Layout:
     ) -> Tensor:
         """Take (..., *source) to (..., *target) by a function of (B, channels, *source)."""
         lead = x.shape[: -len(source)]
+        if self.each is not None:  # the batch must stay as it is, so channels go in turns
+            x = (
+                F.pad(x, (0, 0) * len(source) + (0, spare))
+                if (spare := -lead[1] % self.channels)
+                else x
+            )
+            turns = [function(z).reshape(self.each, -1, *target) for z in x.split(self.channels, 1)]
+            return (torch.cat(turns, 1) if turns[1:] else turns[0])[:, : lead[1]]
         count = math.prod(lead)
         x = x.reshape(count, *source)
         # The channels serve as more of the batch, which is filled up to whole images.

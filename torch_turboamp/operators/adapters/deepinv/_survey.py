@@ -95,7 +95,7 @@ def survey(physics: Any, bare: Layout, learned: bool) -> tuple[Layout, ClosedFor
     layout = replace(bare, batched=_takes_batches(physics, bare), cache={})
     if not can_read(bare.image):
         return replace(layout, by_channel=bare.image.shape[1] == 1), None
-    layout = _with_channels(physics, layout)
+    layout = find_channels(physics, layout)
     like = layout.image.to(layout.image.dtype.to_complex()) if layout.paired else layout.image
     a, b = (pattern((1, *layout.image_shape), like, stream) for stream in (0, 1))
     maps = layout.maps(physics)
@@ -118,14 +118,14 @@ def _takes_batches(physics: Any, layout: Layout) -> bool:
         return False
 
 
-def _with_channels(physics: Any, layout: Layout) -> Layout:
+def find_channels(physics: Any, layout: Layout, count: int = 1) -> Layout:
     """Find whether the channels are measured alike and apart, or are one complex image."""
     channels = layout.image.shape[1]
     if channels == 1:
         return replace(layout, by_channel=True)
     if any(part.shape[1] != channels for part in layout.parts):
         return layout
-    probe = pattern((1, *layout.image.shape[1:]), layout.image)
+    probe = torch.stack([pattern(layout.image.shape[1:], layout.image)] * count)
     response = parts_of(physics.A(probe))
 
     def commutes(change: Any) -> bool:
