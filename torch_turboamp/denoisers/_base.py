@@ -134,6 +134,10 @@ class Denoiser(nn.Module):
         """The denoisers that run in turn. Each later one refines ``noise.estimate``."""
         return (self,)
 
+    def under(self, white: bool, frames: int) -> "Denoiser":
+        """What runs in its place, given whether the aliasing is white, and a stack's frames."""
+        return self
+
     def rival(self) -> "Denoiser | None":
         """Another prior, which VAMP tries after this one and judges by held-out readings."""
         return None

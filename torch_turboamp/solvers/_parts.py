@@ -111,7 +111,7 @@ def pick_parts(
         return Parts(amp, unsuited, checks if route.white else (), brightness=BRIGHTNESS)
 
     rounding = ROUNDING if options.tolerance else 0.0
-    rough = _ROUGH_STEPS if options.limit > 2 * _ROUGH_STEPS else 0
+    rough = _ROUGH_STEPS if options.limit > 2 * _ROUGH_STEPS and known.start is None else 0
     contest = _contest(system, route, options, known)
     if route.request.test == "iid":
         iid = Unfactorised(IID(system), *settings, rounding)

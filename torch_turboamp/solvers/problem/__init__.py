@@ -4,6 +4,7 @@ from torch_turboamp.solvers.problem.axes import Axes
 from torch_turboamp.solvers.problem.data import Weighting, normalise
 from torch_turboamp.solvers.problem.flat import (
     EVIDENCE,
+    FlatFit,
     first_fit,
     fit_flat,
     fit_offset,

@@ -14,8 +14,9 @@ from torch_turboamp.denoisers import Noise
 from torch_turboamp.solvers._loop import State
 from torch_turboamp.solvers._statistics import FLOOR, MOST_NOISE, ROUNDING, mean_square
 from torch_turboamp.solvers.diagnostics.record import Fit
-from torch_turboamp.solvers.problem import Data, Prior, first_fit, fit_flat, less
+from torch_turboamp.solvers.problem import Data, Prior, fit_flat, less
 from torch_turboamp.solvers.schemes.scheme import RUNAWAY, SHORTEST_STEP, SLOWING, Settings
+from torch_turboamp.solvers.schemes.warm import first_message
 
 # The hyperpriors expect pixels in [0, 1], whose root mean square is about this.
 BRIGHTNESS = 0.5
@@ -57,7 +58,7 @@ class OnsagerAMP(Settings):
     orthonormal: bool
 
     def start(self, data: Data) -> Iterates:
-        image, residual, offset = first_fit(self.system, data, self.offset)
+        image, residual, offset = first_message(self.system, data, self.offset)
         power = mean_square(residual)
         zero, one = torch.zeros_like(power), torch.ones_like(power)
         images = image, image, image, residual, residual, offset

@@ -31,6 +31,7 @@ from torch_turboamp.solvers.noise import Estimator, from_smooth_fit
 from torch_turboamp.solvers.problem import Data, Prior, less
 from torch_turboamp.solvers.schemes.schedule import Schedule
 from torch_turboamp.solvers.schemes.scheme import SLOWING, Settings, Stage
+from torch_turboamp.solvers.schemes.warm import beside_smooth_fit
 
 # Both speed up the filling of gaps. They can make the image oscillate, so their acceleration is
 # cut unless the cosine between two steps is above the last number.
@@ -39,6 +40,8 @@ RELAXATION, _MOMENTUM, _ALIGNED = 0.6, 0.5, 0.6
 _STILL_FALLING = 0.98
 # Learned noise starts at this multiple of the detail, since too little is unstable.
 _FIRST_NOISE = 0.3
+# From a given image it starts lower: at its misfit, plus this share of the detail.
+_LEAST_FIRST_NOISE = 0.003
 # No sound denoiser removes this many times the variance that it was given, and the image's detail.
 _MOST_REMOVED = 10.0
 # What a later stage commonly leaves of the error, which nothing here can measure.
@@ -91,23 +94,36 @@ class DouglasRachford(Settings):
 
     def start(self, data: Data) -> Annealed:
         system, smoother, noise = self.system, self.smoother, data.noise
-        fit, offset = smoother.start(data, self.offset)
+        fit, offset = smoother.start(data._replace(start=None), self.offset)
         reference = smoother.fit_alike(data, data.rows.probe).image
         if noise is None:
             noise = from_smooth_fit(system, data, fit.image, reference)
         image, misfit = smoother.calm_down(data, fit, noise, reference)
-        detail, seen = system.detail(image), noise
+        fit, detail, seen = Point(image, misfit), system.detail(image), noise
+        whole, age = detail.mean(1, keepdim=True), torch.zeros_like(noise)
+        extra = _FIRST_NOISE * whole
+        if data.start is not None:
+            given, error = beside_smooth_fit(system, _less_offset(data, offset), image, noise)
+            near = (error < self.schedule.first * whole).flatten()
+            # A step of the fall remains, at which the image waits until its noise is learned.
+            age = self.schedule.age_at(error / whole).clamp(0, max(0, self.schedule.steps - 1))
+            extra = extra.minimum(data.rows.mean_square(given.misfit) + _LEAST_FIRST_NOISE * whole)
+            fit, extra = choose(near, (given, extra), (fit, _FIRST_NOISE * whole))
         if self.learns_noise:
-            noise = noise + data.rows.trust * _FIRST_NOISE * detail.mean(1, keepdim=True)
-            noise = (
-                noise
-                if data.noise_map is None
-                else noise / data.noise_map.amax((2, 3), keepdim=True)
-            )
-        return self.begin(data, Point(image, misfit), offset, detail, noise, seen)
+            noise = noise + data.rows.trust * extra
+            if data.noise_map is not None:
+                noise = noise / data.noise_map.amax((2, 3), keepdim=True)
+        return self.begin(data, fit, offset, detail, noise, seen, age)
 
     def begin(
-        self, data: Data, fit: Point, offset: Tensor, detail: Tensor, noise: Tensor, seen: Tensor
+        self,
+        data: Data,
+        fit: Point,
+        offset: Tensor,
+        detail: Tensor,
+        noise: Tensor,
+        seen: Tensor,
+        age: Tensor | float = 0.0,
     ) -> Annealed:
         """The variables after a first linear step from ``fit``; ``seen`` is the image's noise."""
         image, zero, none = fit.image, torch.zeros_like(fit.image), torch.zeros_like(noise)
@@ -127,7 +143,7 @@ class DouglasRachford(Settings):
             image_noise=seen,
             acceleration=none + 1,
             learning=none > 0,
-            age=none,
+            age=none + age,
         )
         return self._linear_step(data, v, image)
 

@@ -1,11 +1,12 @@
 """How the denoiser's strength falls under annealing, for an image and for a stack of frames."""
 
+import math
 from typing import NamedTuple
 
 from torch import Tensor
 
 from torch_turboamp.denoisers._stacks import MANY_FRAMES
-from torch_turboamp.solvers._statistics import phase_in
+from torch_turboamp.solvers._statistics import TINY, phase_in
 
 # This multiple of the measurement noise is added to the variance: less noise against sharpness.
 _MARGIN = 0.6
@@ -42,6 +43,11 @@ class Schedule(NamedTuple):
         progress = (age / max(1, self.steps)).clamp_max(1)
         last = self.last * self.exact ** (1 - phase_in(noise / detail, _NOISY))
         return self.first * (last / self.first) ** progress * detail + _MARGIN * noise
+
+    def age_at(self, share: Tensor) -> Tensor:
+        """The whole steps in which the variance falls to this ``share`` of the detail."""
+        progress = (share.detach() / self.first + TINY).log() / math.log(self.last / self.first)
+        return (self.steps * progress).round()
 
     def profile(self, variance: Tensor, noise: Tensor, noise_map: Tensor | None) -> Tensor | None:
         """(B, 1, H, W), a factor on the ``variance`` that gives each pixel its own noise margin."""

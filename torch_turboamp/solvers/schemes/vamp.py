@@ -22,9 +22,10 @@ from torch_turboamp.solvers._statistics import (
 )
 from torch_turboamp.solvers.diagnostics.record import Fit
 from torch_turboamp.solvers.noise import Estimator, from_spectrum
-from torch_turboamp.solvers.problem import Data, Prior, first_fit, fit_flat
+from torch_turboamp.solvers.problem import Data, Prior, fit_flat
 from torch_turboamp.solvers.schemes import onsager
 from torch_turboamp.solvers.schemes.scheme import RUNAWAY, SHORTEST_STEP, Settings, Stage
+from torch_turboamp.solvers.schemes.warm import first_message
 
 # The longest step. The residual undervalues a later stage's steps, so those have the second length
 # at the least.
@@ -103,7 +104,7 @@ class MessagePassing(Settings):
     guides: bool = False
 
     def start(self, data: Data) -> Messages:
-        image, residual, offset = first_fit(self.system, data, self.offset)
+        image, residual, offset = first_message(self.system, data, self.offset)
         error = residual.square().mean(3, keepdim=True) + FLOOR
         noise = _FIRST_NOISE * error.mean((1, 2), True) if data.noise is None else data.noise
         zero, one = torch.zeros_like(error), error.new_ones(len(error))
