@@ -7,8 +7,6 @@ import zoo
 from torch_turboamp import Status, TurboAMP, denoisers, operators, solvers
 from torch_turboamp.bench.metrics import psnr
 from torch_turboamp.catalogue.spec import build_operator
-from torch_turboamp.solvers._base import Known
-from torch_turboamp.solvers._loop import Run
 
 
 @pytest.mark.parametrize("name", ["dct", "block", "mask", "functions"])
@@ -25,16 +23,10 @@ def test_diagnostics_leave_the_image_alone(name, photos):
     ("solver", "name"), [(solvers.AMP, "gaussian"), (solvers.VAMP, "dct"), (solvers.VAMP, "mask")]
 )
 def test_every_scheme_takes_a_start(solver, name, photos):
-    x, op, inputs = 200 * photos((32, 32)), zoo.build(name), []
-
-    class Watching(denoisers.WaveletTree):
-        def start(self, plan, noisy, noise):
-            inputs.append(noisy * noise.basis[..., None])
-            return super().start(plan, noisy, noise)
-
-    known = Known(None, None, None, start=x + 0.2 * torch.randn_like(x))
-    solver().solve(op(x), op, Watching(), known, Run(1))
-    assert psnr(inputs[0], x, 200).min() > 45
+    x, op = 200 * photos((32, 32)), zoo.build(name)
+    layer = TurboAMP(op, solver=solver(), denoiser=denoisers.WaveletTree(), iterations=1)
+    warm, cold = layer(op(x), x0=x + 0.2 * torch.randn_like(x)), layer(op(x))
+    assert (psnr(warm, x, 200) > psnr(cold, x, 200) + 2).all()
 
 
 def test_divergence_is_recovered_from(photos):
