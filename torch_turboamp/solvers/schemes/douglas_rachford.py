@@ -106,7 +106,7 @@ class DouglasRachford(Settings):
             given, error = beside_smooth_fit(system, _less_offset(data, offset), image, noise)
             near = (error < self.schedule.first * whole).flatten()
             # A step of the fall remains, at which the image waits until its noise is learned.
-            age = self.schedule.age_at(error / whole).clamp(0, max(0, self.schedule.steps - 1))
+            age = self.schedule.age_at(error / whole).clamp(0, max(1, self.schedule.steps - 1))
             extra = extra.minimum(data.rows.mean_square(given.misfit) + _LEAST_FIRST_NOISE * whole)
             fit, extra = choose(near, (given, extra), (fit, _FIRST_NOISE * whole))
         if self.learns_noise:

@@ -47,7 +47,7 @@ class Schedule(NamedTuple):
     def age_at(self, share: Tensor) -> Tensor:
         """The whole steps in which the variance falls to this ``share`` of the detail."""
         progress = (share.detach() / self.first + TINY).log() / math.log(self.last / self.first)
-        return (self.steps * progress).round()
+        return (max(1, self.steps) * progress).round()
 
     def profile(self, variance: Tensor, noise: Tensor, noise_map: Tensor | None) -> Tensor | None:
         """(B, 1, H, W), a factor on the ``variance`` that gives each pixel its own noise margin."""
