@@ -1,6 +1,7 @@
 """Priors on images, in the form that message passing uses them: as denoisers."""
 
 from torch_turboamp.denoisers._base import Denoiser, Estimate, Noise, Posterior
+from torch_turboamp.denoisers._trained import Trained
 from torch_turboamp.denoisers.invariant._prior import InvariantTree
 from torch_turboamp.denoisers.non_local._prior import NonLocal
 from torch_turboamp.denoisers.paper._learning import TreeLearner, TreeParameters
@@ -23,6 +24,7 @@ __all__ = [
     "Posterior",
     "QuadTree",
     "ScalarPosterior",
+    "Trained",
     "TreeBeliefs",
     "TreeLearner",
     "TreeParameters",

@@ -96,10 +96,12 @@ class Denoiser(nn.Module):
         passes: the steps of a stand-alone call.
         rounds: sets how long a later stage runs. A solver restarts it about this often, or more
             often for fewer steps each.
+        keeps: the share of the earlier stage's image that stays in a later stage's result.
     """
 
     passes = 1
     rounds = 1
+    keeps = 0.0
 
     def start(self, plan: Any, noisy: Tensor, noise: Noise) -> Any:
         """The state for the first step."""

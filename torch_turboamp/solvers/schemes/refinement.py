@@ -41,6 +41,7 @@ def refine(
                 return before, pilot
     image, left = stage.result(prior, before, state, run)
     weight = pilot.noise / (pilot.noise + _EVEN_NOISE * mean_square(centred(pilot.image)) + FLOOR)
+    weight = weight + prior.denoiser.keeps * (1 - weight)
     found = pilot._replace(
         image=image.lerp(pilot.image, weight),
         error=pilot.error * (left * (1 - weight) + weight)[:, 0],
