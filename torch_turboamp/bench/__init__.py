@@ -6,12 +6,14 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from torch_turboamp.bench._compare import compare
     from torch_turboamp.bench._images import load_images, load_msrc
+    from torch_turboamp.bench._metric import Metric
     from torch_turboamp.bench._report import Report
 
-__all__ = ["Report", "compare", "load_images", "load_msrc"]
+__all__ = ["Metric", "Report", "compare", "load_images", "load_msrc"]
 
 # Imported on first use, so that `bench.metrics` does not bring in the baselines and the plots.
 _HOMES = {
+    "Metric": "_metric",
     "Report": "_report",
     "compare": "_compare",
     "load_images": "_images",

@@ -10,12 +10,16 @@ import torch
 from torch import Tensor
 from tqdm import tqdm
 
+from torch_turboamp.bench._gallery import Gallery
+from torch_turboamp.bench._journal import Journal
 from torch_turboamp.bench._methods import Method, parse_methods
-from torch_turboamp.bench._records import Case, Journal
+from torch_turboamp.bench._metric import Metrics, Scorer
+from torch_turboamp.bench._records import Case
 from torch_turboamp.bench._report import Report
 from torch_turboamp.bench._runner import Run
 from torch_turboamp.bench._save import save_report
 from torch_turboamp.bench._sensing import Sensing, parse_operators
+from torch_turboamp.bench._zoom import Zoom, choose_boxes
 from torch_turboamp.io.listing import PathLike
 from torch_turboamp.operators import Operator
 
@@ -35,6 +39,10 @@ def compare(
     name: str = "report",
     redo: Collection[str] = (),
     progress: bool = False,
+    metrics: Metrics = (),
+    flops: bool = False,
+    against: str | None = None,
+    zoom: Zoom | None = None,
 ) -> Report:
     """Score each method under each operator, size and noise level.
 
@@ -42,8 +50,18 @@ def compare(
     written as on the command line; a method may also be ``f(y, op)`` or ``f(op)(y)``. The sizes
     are ``ratios`` (0.25 by default) or ``measurements``.
 
-    With ``output``, tables and plots are written there under ``name``, and results that the
-    folder already holds are reused, except those of the methods in ``redo`` (or "all").
+    A method of your own gets the true noise level, (B, C), through an argument that is named
+    ``noise_variance`` or ``sigma`` and has no default.
+
+    ``metrics`` are further measures by name, each ``f(estimate, truth)`` or a :class:`Metric`.
+    ``flops`` solves each image once more, to count its operations. ``against`` names the method
+    that the others are tested against, by default the first.
+
+    With ``output``, tables, plots and reconstructions are written there under ``name``, and
+    results that the folder already holds are reused, except those of the methods in ``redo``
+    (or "all"). ``zoom`` names the images of the figure with crops and error maps, and may map each
+    to its crop, (top, left, side) in pixels.
+
     A method that raises is listed in the report's ``failures``, and the others go on.
     """
     named = _named(images)
@@ -51,25 +69,57 @@ def compare(
     sensings = parse_operators(operators, ratios, measurements, seed)
     levels = list(dict.fromkeys(None if s is None or s == math.inf else float(s) for s in snr_db))
     _check(contenders, sensings, levels, batch_size, name, redo)
-    folder = None if output is None else Path(output)
+    if zoom is not None and output is None:
+        raise ValueError("the figure that zoom= describes is written to a folder: give output=")
+    boxes = choose_boxes(named, zoom)
     where = torch.device(device)
+    report = Report(seed, against=_label(against, contenders))
+    alike = {(image.shape, image.dtype): image for image in named.values()}.values()
+    truths = {(x.shape, x.dtype): x for s in sensings for x in map(s.scene, alike)}
+    scorer = Scorer(metrics, list(truths.values()), where)
+    report.higher_is_better = {key: m.higher_is_better for key, m in scorer.metrics.items()}
+    cases = [Case(s.label, s.size, level) for s in sensings for level in levels]
+    labels = [method.label for method in contenders]
+    gallery = None if output is None else Gallery(Path(output), name, cases, labels, list(named))
+    journal = Journal(gallery.output if gallery else None)
     pixels = [image[0].numel() for image in named.values()]
     trials = sum(len(m.candidates(count)) for m in contenders for count in pixels[:: m.every])
     total = trials * len(sensings) * len(levels)
     with tqdm(total=total, unit="image", disable=None if progress else True) as bar:
-        run = Run(named, levels, seed, where, batch_size, Journal(folder), redo, bar, Report(seed))
+        run = Run(
+            named,
+            levels,
+            seed,
+            where,
+            batch_size,
+            journal,
+            redo,
+            bar,
+            report,
+            scorer,
+            flops,
+            gallery,
+        )
         for sensing in sensings:
             run.all_methods(sensing, contenders)
-    report = run.report
-    cases = [Case(s.label, s.size, level) for s in sensings for level in levels]
-    order = {
-        key: n for keys in (cases, [m.label for m in contenders]) for n, key in enumerate(keys)
-    }
+    order = {key: n for keys in (cases, labels) for n, key in enumerate(keys)}
     position = {image: n for n, image in enumerate(named)}
     report.records.sort(key=lambda r: (order[r.case], order[r.method], position[r.image]))
-    if folder is not None:
-        save_report(report, named, folder, name)
+    if gallery is not None:
+        save_report(report, named, gallery, boxes)
     return report
+
+
+def _label(against: str | None, methods: list[Method]) -> str | None:
+    """A method by its label, as it was written, or by a name that only it has."""
+    if against is None:
+        return None
+    exact = [m for m in methods if m.label in (against, against.replace(",", ", "))]
+    found = exact or [method for method in methods if method.name == against]
+    if len(found) != 1:
+        labels = [method.label for method in methods]
+        raise ValueError(f"cannot test against {against!r}: choose from {labels}")
+    return found[0].label
 
 
 def _named(images: Mapping[str, Tensor] | Tensor) -> dict[str, Tensor]:
@@ -84,7 +134,7 @@ def _named(images: Mapping[str, Tensor] | Tensor) -> dict[str, Tensor]:
                 f"image {name!r} is {image.dtype} of shape {tuple(image.shape)}: expected "
                 "floating-point (C, H, W) images by name, or one (B, C, H, W) tensor"
             )
-    return {name: image.detach().cpu() for name, image in named.items()}
+    return {str(name): image.detach().cpu() for name, image in named.items()}
 
 
 def _check(

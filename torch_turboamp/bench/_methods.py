@@ -1,22 +1,18 @@
 """The methods that a benchmark can run, all behind one call shape."""
 
 import functools
-import importlib
 import inspect
 import itertools
-import os
-import sys
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import nn
 
-from torch_turboamp import TurboAMP, __version__, baselines
-from torch_turboamp.baselines import _tv
-from torch_turboamp.bench._records import digest
+from torch_turboamp import TurboAMP, baselines
+from torch_turboamp.bench._contents import contents_digest
+from torch_turboamp.bench._own import import_callable, own_solver
 from torch_turboamp.bench._solvers import (
     BASELINES,
     PRESETS,
@@ -25,7 +21,8 @@ from torch_turboamp.bench._solvers import (
     baseline_solver,
     preset_solver,
 )
-from torch_turboamp.bench._spec import Spec, file_digest
+from torch_turboamp.bench._source import package_digest
+from torch_turboamp.bench._spec import Spec
 from torch_turboamp.operators import Operator
 
 _TV_WEIGHTS = (0.001, 0.003, 0.01, 0.03, 0.1)
@@ -65,34 +62,21 @@ class Method:
 
     def identity(self, spec: Spec) -> list[Any]:
         """What a result depends on, so that none is reused after its method has changed."""
-        if self.function is None:
-            uses_layer = self.name in (*PRESETS, "bg-amp", "bm3d")
-            code = (
-                file_digest(_tv.__file__) if self.name == "tv" else uses_layer and _layer_source()
-            )
-            return [*spec.identity(), __version__, code]
-        source = getattr(inspect.getmodule(self.function), "__file__", None)
-        state = self.function.state_dict() if isinstance(self.function, nn.Module) else {}
-        return [*spec.identity(), file_digest(source), digest(*state.values())]
+        return [*spec.identity(), package_digest(), self._contents]
+
+    @functools.cached_property
+    def _contents(self) -> str | None:
+        """Taken once, since a call may change what the method holds."""
+        return None if self.function is None else contents_digest(self.function)
 
     def build(self, op: Operator, spec: Spec, device: torch.device) -> Solver:
         """Do all the one-off work, and return ``solver(y, true_noise_variance)``."""
         if self.function is not None:
-            return _own_solver(self.function, op, spec.options, device)
+            return own_solver(self.function, op, spec.options, device)
         if self.name == "min-norm":
-            return lambda y, _: Outcome(op.pseudo_inverse(y))
+            return lambda y, _: Outcome(op.pseudo_inverse(y), model=nn.Identity())
         build = preset_solver if self.name in PRESETS else baseline_solver
         return build(self.name, op, spec.options, device)
-
-
-@functools.cache
-def _layer_source() -> str:
-    layer = Path(inspect.getfile(TurboAMP))
-    parts = [
-        path for name in ("solvers", "denoisers") for path in layer.parent.glob(f"{name}/**/*.py")
-    ]
-    parts += [layer, layer.with_name("_conjugate_gradients.py")]
-    return digest(*(path.read_bytes() for path in sorted(parts)))
 
 
 def parse_methods(methods: Sequence[str] | Mapping[str, str | Callable[..., Any]]) -> list[Method]:
@@ -108,6 +92,8 @@ def parse_methods(methods: Sequence[str] | Mapping[str, str | Callable[..., Any]
 
 def _parse(method: str | Callable[..., Any], label: str | None = None) -> Method:
     if not isinstance(method, str):
+        if not callable(method):
+            raise ValueError(f"a method is a name or something to call, not {method!r}")
         label = label or getattr(method, "__name__", type(method).__name__)
         return Method(label, Spec(label, {}), function=method)
     spec = Spec.parse(method)
@@ -118,7 +104,7 @@ def _parse(method: str | Callable[..., Any], label: str | None = None) -> Method
     given = spec.options.pop("label", None)
     label = label or str(given or spec.label())
     if ":" in spec.name:
-        return Method(label, spec, every, batch, _import(spec.name))
+        return Method(label, spec, every, batch, import_callable(spec.name))
     known = (*PRESETS, "min-norm", *BASELINES)
     if spec.name not in known:
         raise ValueError(
@@ -144,48 +130,3 @@ def _check_options(spec: Spec) -> None:
     for name, parameter in parameters.items():
         if parameter.default is parameter.empty and name not in spec.options:
             raise ValueError(f"{spec.name} needs {name}=, as in {spec.name},{name}=...")
-
-
-def _import(name: str) -> Callable[..., Any]:
-    module, _, attribute = name.partition(":")
-    if os.getcwd() not in sys.path:
-        sys.path.append(os.getcwd())
-    try:
-        function = getattr(importlib.import_module(module), attribute, None)
-    except ImportError as error:
-        raise ValueError(
-            f"cannot import {name!r} ({error}): give a module's name, without .py, "
-            "that is installed or in the current folder"
-        ) from error
-    if not callable(function):
-        raise ValueError(f"the module {module!r} has no callable named {attribute!r}")
-    return function
-
-
-def _own_solver(
-    function: Callable[..., Any], op: Operator, options: dict[str, Any], device: torch.device
-) -> Solver:
-    """A class, or a function of one argument, is ``f(op)(y)``. Anything else is ``f(y, op)``."""
-    if isinstance(function, nn.Module):
-        function.to(device).eval()
-    elif inspect.isclass(function) or _takes_one_argument(function, options):
-        method = function(op, **options)
-        if isinstance(method, nn.Module):
-            method.to(device).eval()
-        if hasattr(method, "prepare"):
-            method.prepare()
-        return lambda y, _: Outcome(method(y))
-
-    def solver(y: Tensor, _: Tensor) -> Outcome:
-        return Outcome(function(y, op, **options))
-
-    return solver
-
-
-def _takes_one_argument(function: Callable[..., Any], options: dict[str, Any]) -> bool:
-    required = [
-        name
-        for name, p in inspect.signature(function).parameters.items()
-        if p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD) and p.default is p.empty
-    ]
-    return len(set(required) - set(options)) == 1

@@ -12,8 +12,8 @@ from matplotlib.figure import Figure
 from PIL import Image
 from torch import Tensor
 
-from torch_turboamp.bench._records import Case, Record, picture, picture_path
-from torch_turboamp.bench._report import by_type, grouped, like_for_like, mean, tables_by_type
+from torch_turboamp.bench._records import Case, Record, picture
+from torch_turboamp.bench._summary import by_type, grouped, like_for_like, mean, tables_by_type
 
 _SHEET_ROWS = 4
 _NMSE = "NMSE (dB), lower is better"
@@ -27,7 +27,7 @@ def figures(
     """Every figure that the records have the data for, by name. Panels compare like with like."""
     styles = {
         method: {
-            "label": method + " (uses the true image)" * bool(own[0].tuned),
+            "label": literal(method) + " (uses the true image)" * bool(own[0].tuned),
             "color": colormaps["tab10"](index % 10),
             "marker": "osD^vP*X<>h"[index % 11],
         }
@@ -57,7 +57,7 @@ def figures(
         yield "noise", curves(panels, "SNR (dB)", _NMSE)
     types = {
         str(case): {
-            method: [(kind, mean(part, "nmse_db")) for kind, part in by_type(own).items()]
+            method: [(literal(kind), mean(part, "nmse_db")) for kind, part in by_type(own).items()]
             for method, own in table.items()
         }
         for case, table in tables_by_type(records).items()
@@ -97,7 +97,7 @@ def _curves(panels: dict[str, Any], styles: dict[str, Any], x: str, y: str) -> F
     handles = {}
     for index, (title, panel) in enumerate(panels.items(), 1):
         axes = figure.add_subplot(rows, columns, index, xlabel=x, ylabel=y)
-        axes.set_title(textwrap.fill(title, 55), fontsize=10)
+        axes.set_title(textwrap.fill(literal(title), 55), fontsize=10)
         axes.spines[["top", "right"]].set_visible(False)
         axes.grid(alpha=0.25)
         for method, points in panel.items():
@@ -111,22 +111,25 @@ def _sheet(case: Case, table: Table, images: Mapping[str, Tensor], folder: Path)
     names = [record.image for record in next(iter(table.values()))]
     names = names[:: -(-len(names) // _SHEET_ROWS)]
     figure = Figure((2.1 * (len(table) + 1), 2.3 * len(names) + 0.7), dpi=130, layout="constrained")
-    figure.suptitle(textwrap.fill(str(case), 20 * (len(table) + 1)), fontsize=10)
+    figure.suptitle(textwrap.fill(literal(case), 20 * (len(table) + 1)), fontsize=10)
     grid = figure.subplots(len(names), len(table) + 1, squeeze=False)
     for name, row in zip(names, grid, strict=True):
         _show(row[0], picture(images[name], images[name]), name)
         for axes, own in zip(row[1:], table.values(), strict=True):
             record = next(record for record in own if record.image == name)
-            path = picture_path(folder, record.key)
-            _show(axes, path if path.exists() else None, f"PSNR {record.scores.psnr:.2f} dB")
+            with Image.open((folder / str(record.file)).with_suffix(".png")) as image:
+                _show(axes, image, f"PSNR {record.scores.psnr:.2f} dB")
     for axes, title in zip(grid[0], ["original", *table], strict=True):
-        axes.set_title(textwrap.fill(title, 28, max_lines=3), fontsize=9)
+        axes.set_title(textwrap.fill(literal(title), 28, max_lines=3), fontsize=9)
     return figure
 
 
-def _show(axes: Axes, image: Image.Image | Path | None, caption: str) -> None:
-    if image is not None:
-        pixels = np.asarray(Image.open(image) if isinstance(image, Path) else image)
-        axes.imshow(pixels, cmap="gray", vmin=0, vmax=255)
+def _show(axes: Axes, image: Image.Image, caption: str) -> None:
+    axes.imshow(np.asarray(image), cmap="gray", vmin=0, vmax=255)
     axes.set(xticks=[], yticks=[], frame_on=False)
-    axes.set_xlabel(caption, fontsize=8, parse_math=False)
+    axes.set_xlabel(literal(caption), fontsize=8)
+
+
+def literal(text: object) -> str:
+    """A user's name, which Matplotlib must not take for mathematics."""
+    return " ".join(str(text).split()).encode(errors="replace").decode().replace("$", r"\$")

@@ -1,10 +1,8 @@
-"""One method's scores on one image, and the journal from which a run resumes."""
+"""One method's scores on one image."""
 
 import hashlib
-import json
 import math
-from dataclasses import asdict, dataclass
-from pathlib import Path
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import torch
@@ -24,9 +22,12 @@ class Case(NamedTuple):
     size: str
     snr_db: float | None
 
-    def __str__(self) -> str:
+    def parts(self) -> tuple[str, str, str]:
         noise = "noiseless" if self.snr_db is None else f"{self.snr_db:g} dB SNR"
-        return ", ".join(filter(None, (self.operator, self.size, noise)))
+        return self.operator, self.size, noise
+
+    def __str__(self) -> str:
+        return ", ".join(filter(None, self.parts()))
 
 
 @dataclass(frozen=True)
@@ -47,6 +48,11 @@ class Scores:
     status: str | None
     iterations: float | None
     mse_prediction_db: float | None  # The predicted squared error over the true one.
+    noise_given: bool = False
+    parameters: int | None = None
+    flops: int | None = None
+    product_flops: int | None = None
+    uncounted: list[str] | None = None  # Work that the FLOPs leave out.
 
 
 @dataclass(frozen=True)
@@ -57,6 +63,13 @@ class Record:
     tuned: dict[str, Any]
     scores: Scores
     key: str
+    metrics: dict[str, float] | None = None  # The user's own.
+    file: str | None = None  # The reconstruction, below the output folder.
+
+    def value(self, name: str) -> float:
+        """A score or a user's metric."""
+        own = self.metrics or {}
+        return own[name] if name in own else getattr(self.scores, name)
 
 
 def quality(estimate: Tensor, truth: Tensor) -> dict[str, Any]:
@@ -91,43 +104,16 @@ def digest(*parts: Any) -> str:
     for part in parts:
         if isinstance(part, Tensor):
             state.update(f"{part.shape}{part.dtype}".encode())
-            state.update(part.detach().cpu().flatten().contiguous().view(torch.uint8).numpy().data)
+            if part.layout != torch.strided:
+                entries = part.detach().to_sparse_coo().coalesce()
+                state.update(digest(entries.indices(), entries.values()).encode())
+                continue
+            values = part.detach().cpu().resolve_conj().flatten().contiguous()
+            state.update(values.view(torch.uint8).numpy().data)
         else:
             state.update(repr(part).encode())
     return state.hexdigest()[:24]
 
 
-class Journal:
-    """Scores by key, appended to a file as they come. With no folder, they stay in memory."""
-
-    def __init__(self, folder: Path | None) -> None:
-        self.scores: dict[str, Scores] = {}
-        self._folder = folder
-        if folder is None:
-            return
-        (folder / "images").mkdir(parents=True, exist_ok=True)
-        self._path = folder / "journal.jsonl"
-        for line in self._path.read_text().splitlines() if self._path.exists() else ():
-            try:
-                entry = json.loads(line)
-            except json.JSONDecodeError:  # Cut short by a kill: that image is solved again.
-                continue
-            if entry["version"] != FORMAT_VERSION:
-                raise ValueError(
-                    f"{self._path} has format version {entry['version']}, and this release reads "
-                    f"version {FORMAT_VERSION}: choose another output folder"
-                )
-            self.scores[entry["key"]] = Scores(**entry["scores"])
-
-    def add(self, key: str, scores: Scores, estimate: Tensor, truth: Tensor) -> None:
-        self.scores[key] = scores
-        if self._folder is None:
-            return
-        picture(estimate, truth).save(picture_path(self._folder, key), compress_level=1)
-        entry = {"version": FORMAT_VERSION, "key": key, "scores": asdict(scores)}
-        with self._path.open("a") as file:
-            file.write("\n" + json.dumps(entry))  # Never continues a line that was cut short.
-
-
-def picture_path(folder: Path, key: str) -> Path:
-    return folder / "images" / f"{key}.png"
+def one_line(error: Exception) -> str:
+    return " ".join(f"{type(error).__name__}: {error}".split())

@@ -44,6 +44,8 @@ class Outcome:
     mse: Tensor | None = None
     status: Tensor | None = None
     iterations: Tensor | None = None
+    model: Any = None  # What holds the method's parameters.
+    noise_given: bool = False
 
     def diagnostics(self, index: int, error: Tensor) -> dict[str, Any]:
         """For one image. Its status is converged only if that of every channel is."""
@@ -60,17 +62,23 @@ class Outcome:
 Solver = Callable[[Tensor, Tensor], Outcome]
 
 
-def preset_solver(name: str, op: Operator, options: dict[str, Any], device: torch.device) -> Solver:
-    options = dict(options)
+def noise_is_given(options: dict[str, Any]) -> bool:
+    """Takes ``noise=`` out of the options."""
     noise = options.pop("noise", "learned")
     if noise not in ("learned", "given"):
         raise ValueError(f"noise= takes learned or given, not {noise!r}")
+    return noise == "given"
+
+
+def preset_solver(name: str, op: Operator, options: dict[str, Any], device: torch.device) -> Solver:
+    options = dict(options)
+    given = noise_is_given(options)
     layer = TurboAMP(op, cast(Preset, name), **options).to(device)
     layer.prepare()
 
     def solver(y: Tensor, noise_variance: Tensor) -> Outcome:
-        result = layer.solve(y, noise_variance=noise_variance if noise == "given" else None)
-        return Outcome(result.image, result.mse, result.status, result.iterations)
+        result = layer.solve(y, noise_variance=noise_variance if given else None)
+        return Outcome(result.image, result.mse, result.status, result.iterations, layer, given)
 
     return solver
 
@@ -83,7 +91,7 @@ def baseline_solver(
         options["initialization"] = fit_initialization(op, options.pop("refit"))
     method = getattr(baselines, BASELINES[name])(op, **options).to(device).eval()
     method.prepare()
-    return lambda y, _: Outcome(method(y))
+    return lambda y, _: Outcome(method(y), model=method)
 
 
 def fit_initialization(op: Operator, folder: str) -> Tensor:

@@ -11,11 +11,12 @@ import torch
 from torch_turboamp import Status
 from torch_turboamp.bench import _faults, _scenes
 from torch_turboamp.bench._compare import compare
+from torch_turboamp.bench._markdown import markdown_table
 from torch_turboamp.bench._methods import parse_methods
 from torch_turboamp.bench._records import Record
-from torch_turboamp.bench._report import grouped, markdown_table
 from torch_turboamp.bench._samples import awkward_images
 from torch_turboamp.bench._solvers import PRESETS
+from torch_turboamp.bench._summary import grouped
 
 OPERATORS = (
     *("gaussian", "binary", "signs", "dct"),

@@ -47,7 +47,7 @@ def run_cases(
 
 
 def _table(rows: list[dict[str, Any]]) -> str:
-    from torch_turboamp.bench._report import markdown_table
+    from torch_turboamp.bench._markdown import markdown_table
 
     def cell(name: str, value: Any) -> str:
         if not isinstance(value, float):

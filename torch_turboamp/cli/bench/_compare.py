@@ -23,8 +23,13 @@ methods:
   sodas-net,checkpoint=FILE
   opine-net+,checkpoint=FILE       under its own matrix: the operator block,matrix=FILE
   learned-amp,checkpoint=FILE
-  module:callable                  your own f(y, op) or f(op)(y)
+  module:callable                  your own f(y, op) or f(op)(y). With noise=given, its argument
+                                   noise_variance or sigma gets the true level
   Every method takes every=N (only every Nth image), batch=N and label=TEXT.
+
+metrics, beside NMSE, PSNR and SSIM:
+  module:callable                  f(estimate, truth), or a class such as torchmetrics'
+  Each takes label=TEXT, higher_is_better=false, raw=true (no clipping) and its own options.
 """
 _GENERAL = f"""
 operators:
@@ -36,6 +41,7 @@ operators:
 examples:
   turboamp bench photos/ --methods min-norm default best --ratios 0.1 0.25
   turboamp bench photos/ --methods default my_net:reconstruct --snr 20 30
+  turboamp bench photos/ --methods tv default --against default --flops --zoom cat@40,60,32
   turboamp bench slices/ --every 5 --operators fourier,mask=mask_20.mat
 
 other benchmarks, each with its own --help:
@@ -94,7 +100,29 @@ def _add_comparison(parser: argparse.ArgumentParser, methods: list[str], name: s
     add("--seed", type=int, default=0, help="of the operators and the noise; default: 0")
     add("--batch-size", type=positive_int, metavar="N", help="default: about a million pixels")
     add("--redo", nargs="*", metavar="METHOD", help="solve these (or all) again, not resuming")
+    add("--metrics", nargs="+", default=[], metavar="METRIC", help="further measures of quality")
+    add("--flops", action="store_true", help="solve each image once more, to count its operations")
+    add("--against", metavar="METHOD", help="test the others against this one; default: the first")
+    add(
+        "--zoom",
+        nargs="+",
+        metavar="IMAGE[@TOP,LEFT,SIDE]",
+        help="the images of the figure with crops and error maps, and each one's crop in pixels",
+    )
     add_output(parser, name)
+
+
+def _crop(text: str, images: Mapping[str, Any]) -> tuple[str, tuple[int, int, int] | None]:
+    name, at, box = text.rpartition("@")
+    if text in images or not at:
+        return text, None
+    try:
+        top, left, side = map(int, box.split(","))
+    except ValueError:
+        raise ValueError(
+            f"cannot read --zoom {text}: write IMAGE or IMAGE@TOP,LEFT,SIDE, as in cat@40,60,32"
+        ) from None
+    return name, (top, left, side)
 
 
 def _general(args: argparse.Namespace) -> int:
@@ -137,6 +165,10 @@ def _compare(
         name=args.name,
         redo=() if args.redo is None else args.redo or ["all"],
         progress=True,
+        metrics=args.metrics,
+        flops=args.flops,
+        against=args.against,
+        zoom=args.zoom and dict(_crop(text, images) for text in args.zoom),
     )
     print(report.to_markdown(), end="")
     if report.reused:

@@ -1,0 +1,120 @@
+"""What a method is made of: its networks, its code and its settings."""
+
+import inspect
+import os
+import sysconfig
+from collections.abc import Iterator
+from contextlib import suppress
+from functools import partial
+from pathlib import Path, PurePath
+from types import CodeType
+from typing import Any
+
+from torch import Tensor, nn
+
+from torch_turboamp.bench._records import digest
+from torch_turboamp.bench._spec import file_digest
+
+_LIBRARIES = (
+    *(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib")),
+    Path(__file__).parents[1],
+)
+_SETTINGS = (bool, int, float, complex, str, PurePath)
+
+
+def count_parameters(method: Any, op: nn.Module) -> int | None:
+    """Frozen ones too, but not the operator's, which all methods share. None if none is seen."""
+    parts = list(_parts(method, {}))
+    networks = [part for part in parts if isinstance(part, nn.Module) and part is not op]
+    found = {part for part in parts if isinstance(part, nn.Parameter)}
+    found.update(parameter for network in networks for parameter in network.parameters())
+    if not networks and not found:
+        return None
+    return sum(parameter.numel() for parameter in found - set(op.parameters()))
+
+
+def contents_digest(method: Any) -> str:
+    """Changes with the method's code, weights and settings, in a notebook too."""
+    found: list[Any] = []
+    files = {_file(method)}
+    for part in _parts(method, {}):
+        if isinstance(part, nn.Module):
+            found += [value for value in part.state_dict().values() if isinstance(value, Tensor)]
+        elif isinstance(part, Tensor):
+            found.append(part)
+        elif isinstance(part, _SETTINGS):
+            found += [part, file_digest(str(part))]
+        elif inspect.isfunction(part) and not _is_installed(part):
+            found += [_instructions(code) for code in _codes(part.__code__)]
+        if not _is_installed(part):
+            files.add(_file(part))
+    return digest(*found, sorted(filter(None, map(file_digest, files))))
+
+
+def _parts(thing: Any, seen: dict[int, Any]) -> Iterator[Any]:
+    """``thing``, and all that it leads to. Settings come each time that they are met."""
+    if isinstance(thing, _SETTINGS):
+        yield thing
+    elif id(thing) not in seen:
+        seen[id(thing)] = thing
+        yield thing
+        for part in _next_to(thing):
+            yield from _parts(part, seen)
+
+
+def _next_to(thing: Any) -> list[Any]:
+    if isinstance(thing, partial):
+        return [thing.func, *thing.args, *thing.keywords.values()]
+    if inspect.ismethod(thing):
+        return [thing.__self__, thing.__func__]
+    if inspect.isfunction(thing):
+        return _named_by(thing)
+    if inspect.isclass(thing):
+        own = [base for base in thing.__mro__ if not _is_installed(base)]
+        return [v for base in own for v in vars(base).values() if inspect.isfunction(v)]
+    if isinstance(thing, dict | list | tuple):
+        items = thing.values() if isinstance(thing, dict) else thing
+        return [item for item in items if isinstance(item, nn.Module)]
+    if inspect.ismodule(thing) or isinstance(thing, Tensor):
+        return []
+    # An object's other attributes may be a record of its calls, which is no part of the method.
+    held = getattr(thing, "__dict__", {}).values()
+    kinds = (nn.Module, nn.Parameter, dict, list, tuple)
+    return [type(thing), *(value for value in held if isinstance(value, kinds))]
+
+
+def _named_by(function: Any) -> list[Any]:
+    """Its defaults and closure, and in the user's own code the globals that it names."""
+    named = [*(function.__defaults__ or ()), *(function.__kwdefaults__ or {}).values()]
+    for cell in function.__closure__ or ():
+        with suppress(ValueError):  # Not assigned yet.
+            named.append(cell.cell_contents)
+    if _is_installed(function):  # A decorator's wrapper, such as that of torch.no_grad.
+        return [item for item in named if callable(item)]
+    names = [name for code in _codes(function.__code__) for name in code.co_names]
+    return [*named, *(function.__globals__[name] for name in names if name in function.__globals__)]
+
+
+def _codes(code: CodeType) -> Iterator[CodeType]:
+    yield code
+    for constant in code.co_consts:
+        if isinstance(constant, CodeType):
+            yield from _codes(constant)
+
+
+def _instructions(code: CodeType) -> tuple[Any, ...]:
+    constants = [
+        sorted(map(repr, constant)) if isinstance(constant, frozenset) else constant
+        for constant in code.co_consts
+        if not isinstance(constant, CodeType)
+    ]
+    return code.co_code, code.co_names, constants
+
+
+def _file(thing: Any) -> str | None:
+    return getattr(inspect.getmodule(thing), "__file__", None)
+
+
+def _is_installed(thing: Any) -> bool:
+    file = thing.__code__.co_filename if inspect.isfunction(thing) else _file(thing)
+    return file is not None and file.startswith(tuple(f"{p}{os.sep}" for p in _LIBRARIES))
