@@ -1,8 +1,10 @@
+import csv
 import json
 import math
 import subprocess
 import sys
 
+import numpy as np
 import pytest
 from torchvision.utils import save_image
 
@@ -45,6 +47,30 @@ def test_a_comparison_writes_its_tables_and_plots_and_resumes(tmp_path, photos, 
     assert run(line) == 0
     assert "Reused 18" in capsys.readouterr().err
     assert results(tmp_path, "report")["summary"] == rows
+
+
+def test_one_command_gives_all_that_a_paper_needs(tmp_path, photos, capsys):
+    (tmp_path / "in").mkdir()
+    for name, image in zip(("a.png", "a.bmp", "b@$^$,.png"), photos(16), strict=True):
+        save_image(image, tmp_path / "in" / name)
+    line = "in --methods min-norm,label=$^$ tv,weight=0.01,iterations=5 --against tv --flops"
+    line += " --metrics torch.nn:L1Loss,label=L1,higher_is_better=false --zoom a.png@2,3,8 b@$^$,"
+    assert run(line) == 0
+    folder = tmp_path / "turboamp-bench"
+    rows = list(csv.DictReader((folder / "report.csv").read_text().splitlines()))
+    assert len({row["file"] for row in rows}) == 6
+    for row in rows:
+        file = folder / row["file"]
+        error = np.load(file).clip(0, 1) - np.load(file.parents[1] / "original" / file.name)
+        assert float(row["L1"]) == pytest.approx(np.abs(error).mean())
+        assert float(row["flops"]) > 0
+    assert "| minus tv, weight=0.01" in capsys.readouterr().out
+    for name in ("report.tex", "report-wide.tex"):
+        assert r"L1 $\downarrow$" in (folder / name).read_text()
+    figure = (folder / "report-images/dct_25pct_noiseless/zoom.pdf").read_bytes()
+    assert figure.startswith(b"%PDF") and b"/Type3" not in figure
+    assert run("in --zoom a.png@2,3") == 2
+    assert "IMAGE@TOP,LEFT,SIDE" in capsys.readouterr().err
 
 
 def test_paper_reports_by_type(tmp_path, photos, capsys):

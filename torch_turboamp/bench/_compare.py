@@ -2,6 +2,7 @@
 
 import itertools
 import math
+import warnings
 from collections.abc import Callable, Collection, Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -22,6 +23,9 @@ from torch_turboamp.bench._sensing import Sensing, parse_operators
 from torch_turboamp.bench._zoom import Zoom, choose_boxes
 from torch_turboamp.io.listing import PathLike
 from torch_turboamp.operators import Operator
+
+# With no pixel this bright in any image, the images are taken not to be in [0, 1] units.
+_DIM = 0.1
 
 
 def compare(
@@ -134,6 +138,12 @@ def _named(images: Mapping[str, Tensor] | Tensor) -> dict[str, Tensor]:
                 f"image {name!r} is {image.dtype} of shape {tuple(image.shape)}: expected "
                 "floating-point (C, H, W) images by name, or one (B, C, H, W) tensor"
             )
+    if 0 < (peak := max(image.abs().max().item() for image in named.values())) < _DIM:
+        warnings.warn(
+            f"The brightest pixel is {peak:.3g}, but PSNR, SSIM and metrics take white to be 1, "
+            "so they will flatter every method. Divide the images by their peak.",
+            stacklevel=3,
+        )
     return {str(name): image.detach().cpu() for name, image in named.items()}
 
 

@@ -3,7 +3,7 @@
 import inspect
 import os
 import sysconfig
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from functools import partial
 from pathlib import Path, PurePath
@@ -72,15 +72,25 @@ def _next_to(thing: Any) -> list[Any]:
     if inspect.isclass(thing):
         own = [base for base in thing.__mro__ if not _is_installed(base)]
         return [v for base in own for v in vars(base).values() if inspect.isfunction(v)]
-    if isinstance(thing, dict | list | tuple):
-        items = thing.values() if isinstance(thing, dict) else thing
-        return [item for item in items if isinstance(item, nn.Module)]
+    if isinstance(thing, dict | tuple):
+        return [item for item in _items(thing) if isinstance(item, (nn.Module, *_SETTINGS))]
     if inspect.ismodule(thing) or isinstance(thing, Tensor):
         return []
-    # An object's other attributes may be a record of its calls, which is no part of the method.
-    held = getattr(thing, "__dict__", {}).values()
-    kinds = (nn.Module, nn.Parameter, dict, list, tuple)
-    return [type(thing), *(value for value in held if isinstance(value, kinds))]
+    # Of lists and plain objects only networks count: the rest may be a record of earlier calls.
+    held = getattr(thing, "__dict__", {})
+    items = [item for value in (thing, *held.values()) for item in _items(value)]
+    parts: list[Any] = [type(thing)]
+    parts += [item for item in items if isinstance(item, nn.Module | nn.Parameter)]
+    if isinstance(thing, nn.Module):
+        public = (v for name, v in held.items() if name[0] != "_" and name != "training")
+        parts += [value for value in public if isinstance(value, _SETTINGS)]
+    return parts
+
+
+def _items(thing: Any) -> Iterable[Any]:
+    if isinstance(thing, dict):
+        return thing.values()
+    return thing if isinstance(thing, list | tuple) else [thing]
 
 
 def _named_by(function: Any) -> list[Any]:
@@ -92,7 +102,9 @@ def _named_by(function: Any) -> list[Any]:
     if _is_installed(function):  # A decorator's wrapper, such as that of torch.no_grad.
         return [item for item in named if callable(item)]
     names = [name for code in _codes(function.__code__) for name in code.co_names]
-    return [*named, *(function.__globals__[name] for name in names if name in function.__globals__)]
+    named += [function.__globals__[name] for name in names if name in function.__globals__]
+    modules = [vars(item) for item in named if inspect.ismodule(item) and not _is_installed(item)]
+    return [*named, *(module[name] for module in modules for name in names if name in module)]
 
 
 def _codes(code: CodeType) -> Iterator[CodeType]:

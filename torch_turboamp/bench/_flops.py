@@ -13,27 +13,26 @@ from torch.utils.flop_counter import flop_registry
 
 # Operations that move, choose, compare or create values, by their names in ATen.
 _FREE_NAMES = """
-    _assert_async _assert_scalar _cuda_version _linalg_check_errors _local_scalar_dense _to_copy
-    _conj_physical _unsafe_view all amax amin aminmax any arange argmax argmin bernoulli bucketize
-    cat clone complex conj_physical constant_pad_nd copy count_nonzero cummax cummin diag_embed
-    embedding empty empty_like empty_strided eye fft_fftfreq fft_rfftfreq fill flip full full_like
-    gather im2col index index_copy index_fill index_put index_select kthvalue linspace masked_fill
-    masked_scatter masked_select max max_pool2d_with_indices max_pool3d_with_indices median min
-    nanmedian new_empty new_empty_strided new_full new_ones new_zeros nonzero normal ones ones_like
-    pixel_shuffle pixel_unshuffle rand rand_like randn randn_like reflection_pad1d reflection_pad2d
+    _assert_async _assert_scalar _conj_physical _cuda_version _linalg_check_errors
+    _local_scalar_dense _to_copy _unsafe_index _unsafe_view all amax amin aminmax any arange argmax
+    argmin bernoulli bucketize cat clone complex conj_physical constant_pad_nd copy count_nonzero
+    cummax cummin diag_embed embedding empty empty_like empty_strided eq eye fft_fftfreq
+    fft_rfftfreq fill flip full full_like gather ge gt im2col index index_copy index_fill index_put
+    index_select kthvalue le linspace lt masked_fill masked_scatter masked_select max
+    max_pool2d_with_indices max_pool3d_with_indices median min nanmedian ne new_empty
+    new_empty_strided new_full new_ones new_zeros nonzero normal ones ones_like pixel_shuffle
+    pixel_unshuffle rand rand_like randn randn_like reflection_pad1d reflection_pad2d
     reflection_pad3d repeat replication_pad1d replication_pad2d replication_pad3d resize roll
     scalar_tensor scatter searchsorted set sort sparse_compressed_tensor squeeze stack t topk
-    transpose tril triu uniform unsqueeze upsample_nearest2d upsample_nearest3d where zero zeros
-    zeros_like
+    transpose tril triu uniform unsqueeze upsample_nearest1d upsample_nearest2d upsample_nearest3d
+    where zero zeros zeros_like
 """
 _FREE = frozenset(_FREE_NAMES.split())
-_SUMS = "adaptive_avg_pool2d _adaptive_avg_pool2d col2im cumprod cumsum mean nansum prod sum"
 # Operations for each number that comes in, and for each that goes out.
 _PER_INPUT = {
-    **dict.fromkeys(_SUMS.split(), 1),
-    **dict.fromkeys(["linalg_vector_norm", "native_batch_norm", "_native_batch_norm_legit"], 2),
-    "_native_batch_norm_legit_no_training": 2,
-    "cudnn_batch_norm": 2,
+    **dict.fromkeys(["cumprod", "cumsum", "mean", "nansum", "prod", "sum"], 1),
+    **dict.fromkeys(["_adaptive_avg_pool2d", "col2im"], 1),
+    **dict.fromkeys(["cudnn_batch_norm", "linalg_vector_norm", "native_batch_norm"], 2),
     **dict.fromkeys(["logsumexp", "std", "std_mean", "var", "var_mean"], 3),
     **dict.fromkeys(["_log_softmax", "_softmax"], 4),
     **dict.fromkeys(["native_group_norm", "native_layer_norm"], 7),
@@ -80,12 +79,13 @@ class _Counter(TorchDispatchMode):
 
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs = kwargs or {}
-        with self:  # Under inference mode, operations such as conv2d arrive whole.
-            out = func.decompose(*args, **kwargs)
-        if out is not NotImplemented:
-            return out
-        out = func(*args, **kwargs)
         name = func.overloadpacket.__name__.removesuffix("_")
+        if name not in _FREE and name not in _PER_INPUT and name not in _PER_OUTPUT:
+            with self:  # Under inference mode, operations such as conv2d arrive whole.
+                out = func.decompose(*args, **kwargs)
+            if out is not NotImplemented:
+                return out
+        out = func(*args, **kwargs)
         if func.is_view or name in _FREE or not _numbers(out):
             return out
         if (count := _product(name, func, args, kwargs, out)) is not None:

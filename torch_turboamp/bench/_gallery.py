@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_turboamp.bench._records import Case, Record, picture
+from torch_turboamp.bench._records import Case, Record, as_array, picture
 from torch_turboamp.io.listing import Names
 
 FIGURES = "zoom.pdf", "zoom.png"
@@ -52,7 +52,7 @@ class Gallery:
 
 def _write(path: Path, image: Tensor, truth: Tensor) -> None:
     path.parent.mkdir(parents=True, exist_ok=True)
-    np.save(path, image.numpy(force=True))
+    np.save(path, as_array(image))
     picture(image, truth).save(path.with_suffix(".png"), compress_level=1)
 
 

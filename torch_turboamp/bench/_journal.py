@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_turboamp.bench._records import FORMAT_VERSION, Scores
+from torch_turboamp.bench._records import FORMAT_VERSION, Scores, as_array
 
 
 class Journal:
@@ -42,7 +42,7 @@ class Journal:
                 self._estimates[key] = estimate.clone()
             return
         if estimate is not None:
-            np.save(self._file(key), estimate.numpy(force=True))
+            np.save(self._file(key), as_array(estimate))
         entry = {"version": FORMAT_VERSION, "key": key, "scores": asdict(scores)}
         with self._path.open("a") as file:
             file.write("\n" + json.dumps(entry))  # Never continues a line that was cut short.

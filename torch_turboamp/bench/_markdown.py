@@ -41,10 +41,10 @@ _TUNED = (
 def markdown(seed: int, records: list[Record], tables: Tables, failures: list[str]) -> str:
     machines = dict.fromkeys(record.scores.machine for record in records)
     parts = ["; ".join([f"Seed {seed}", *machines]) + "."]
+    names = [*QUALITIES, *(records[0].metrics or ())] if records else []
+    formats = {n: number_format((row for _, rows in tables for row in rows), n) for n in names}
     for case, rows in tables:
         count = rows[0]["images"]
-        names = [*QUALITIES, *(records[0].metrics or ())]
-        formats = {name: number_format(rows, name) for name in names}
         parts += [
             f"## {as_text(case)}: {count} image{'s' * (count != 1)}",
             _main_table(rows, formats),

@@ -12,7 +12,7 @@ from torch import nn
 
 from torch_turboamp import TurboAMP, baselines
 from torch_turboamp.bench._contents import contents_digest
-from torch_turboamp.bench._own import import_callable, own_solver
+from torch_turboamp.bench._own import check_own, import_callable, own_solver
 from torch_turboamp.bench._solvers import (
     BASELINES,
     PRESETS,
@@ -104,7 +104,9 @@ def _parse(method: str | Callable[..., Any], label: str | None = None) -> Method
     given = spec.options.pop("label", None)
     label = label or str(given or spec.label())
     if ":" in spec.name:
-        return Method(label, spec, every, batch, import_callable(spec.name))
+        function = import_callable(spec.name)
+        check_own(function, spec.options)
+        return Method(label, spec, every, batch, function)
     known = (*PRESETS, "min-norm", *BASELINES)
     if spec.name not in known:
         raise ValueError(

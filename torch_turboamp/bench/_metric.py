@@ -64,14 +64,16 @@ class Scorer:
         return value.item()
 
     def _try(self, name: str, truth: Tensor) -> None:
+        """One that refuses a grey image, as LPIPS does, gets it as three equal channels."""
         try:
             self(name, 0.9 * truth, truth)
         except Exception as error:
             if len(truth) == 1 and name not in self._wants_colour:
                 self._wants_colour.add(name)
                 return self._try(name, truth)
+            repeated = ", and on three copies of it as colour" * (len(truth) == 1)
             raise ValueError(
-                f"the metric {name!r} fails on an image of {dimensions(truth.shape)} "
+                f"the metric {name!r} fails on an image of {dimensions(truth.shape)}{repeated} "
                 f"({one_line(error)}): it must take (estimate, truth), each (1, C, H, W), "
                 "and return one number"
             ) from error
@@ -113,7 +115,9 @@ def _parse(metric: Any) -> tuple[str, Metric]:
         raise ValueError(f"{metric!r}: higher_is_better= and raw= take true or false")
     function = import_callable(spec.name)
     if not inspect.isclass(function):
-        return name, Metric(partial(function, **spec.options) if spec.options else function, **own)
+        if spec.options:
+            function = partial(function, **spec.options)
+        return name, Metric(function, **own)
     try:
         return name, Metric(function(**spec.options), **own)
     except Exception as error:

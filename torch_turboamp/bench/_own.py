@@ -33,17 +33,20 @@ def import_callable(name: str) -> Callable[..., Any]:
     return function
 
 
+def check_own(function: Callable[..., Any], options: dict[str, Any]) -> None:
+    """Refuses a ``noise=given`` that has nowhere to go, where that shows before the run."""
+    options, asked = _without_noise(function, options)
+    if not _is_factory(function, options):
+        _noise_arguments(function, 2, options, asked)
+
+
 def own_solver(
     function: Callable[..., Any], op: Operator, options: dict[str, Any], device: torch.device
 ) -> Solver:
     """A class, or a function of one argument, is ``f(op)(y)``. Anything else is ``f(y, op)``."""
-    options, asked = dict(options), False
-    if "noise" not in _signature(function) and options.get("noise") in ("given", "learned"):
-        asked = noise_is_given(options)
+    options, asked = _without_noise(function, options)
     method, arguments = function, [op]
-    if not isinstance(function, nn.Module) and (
-        inspect.isclass(function) or _takes_one_argument(function, options)
-    ):
+    if _is_factory(function, options):
         method, arguments, options = function(op, **options), [], {}
     if isinstance(method, nn.Module):
         method.to(device).eval()
@@ -59,8 +62,15 @@ def own_solver(
     return solver
 
 
+def _without_noise(function: Any, options: dict[str, Any]) -> tuple[dict[str, Any], bool]:
+    """The function's own options, and whether ``noise=given`` was among the rest."""
+    options = dict(options)
+    ours = "noise" not in _signature(function) and options.get("noise") in ("given", "learned")
+    return options, ours and noise_is_given(options)
+
+
 def _noise_arguments(method: Any, filled: int, options: dict[str, Any], asked: bool) -> list[str]:
-    """One with a default is filled only if ``asked``, so that no blind method is told unawares."""
+    """One with a default is filled only if ``asked``, so that a blind method stays blind."""
     names = [
         name
         for name, parameter in list(_signature(method).items())[filled:]
@@ -75,7 +85,9 @@ def _noise_arguments(method: Any, filled: int, options: dict[str, Any], asked: b
     return names
 
 
-def _takes_one_argument(function: Callable[..., Any], options: dict[str, Any]) -> bool:
+def _is_factory(function: Callable[..., Any], options: dict[str, Any]) -> bool:
+    if isinstance(function, nn.Module) or inspect.isclass(function):
+        return inspect.isclass(function)
     required = [
         name
         for name, p in _signature(function).items()

@@ -5,6 +5,7 @@ import math
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from PIL import Image
 from torch import Tensor
@@ -96,6 +97,11 @@ def picture(image: Tensor, truth: Tensor) -> Image.Image:
     pixels = unit_range(image, truth).nan_to_num()
     pixels = pixels.movedim(0, -1) if len(pixels) == 3 else pixels.mean(0)
     return Image.fromarray((255 * pixels).round().byte().cpu().numpy())
+
+
+def as_array(image: Tensor) -> np.ndarray:
+    """With every bit kept. NumPy has no bfloat16."""
+    return (image.float() if image.dtype == torch.bfloat16 else image).numpy(force=True)
 
 
 def digest(*parts: Any) -> str:

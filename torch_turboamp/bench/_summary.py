@@ -42,12 +42,13 @@ def is_taken(name: str, metrics: Sequence[str]) -> bool:
 
 
 def number_format(rows: Iterable[Row], name: str) -> str:
-    """One for a score's whole column: four significant digits of a metric's usual size."""
+    """One for a score's whole column, with three or four digits of a metric's usual size."""
     if name in QUALITIES:
         return ".4f" if name == "ssim" else ".2f"
     sizes = [abs(row[name]) for row in rows if math.isfinite(row[name]) and row[name]]
-    decimals = 3 - math.floor(math.log10(median(sizes or [1])))
-    return f".{max(decimals, 0)}f" if decimals < 8 else ".2e"
+    power = math.floor(math.log10(median(sizes or [1])))
+    decimals = max(2 - power, 4) if power < 0 else max(3 - power, 0)
+    return f".{decimals}f" if decimals < 8 else ".2e"
 
 
 def with_prefix(count: float) -> str:

@@ -160,4 +160,4 @@ def _estimates(outcome: Outcome, truth: Tensor) -> Tensor:
             f"the method returned shape {tuple(estimates.shape)}; "
             f"expected (B, C, H, W) = {tuple(truth.shape)}"
         )
-    return estimates.float() if estimates.dtype == torch.bfloat16 else estimates  # NumPy has none.
+    return estimates

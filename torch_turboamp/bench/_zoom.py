@@ -7,6 +7,7 @@ from numbers import Integral
 import numpy as np
 import torch
 from matplotlib.figure import Figure
+from matplotlib.layout_engine import ConstrainedLayoutEngine
 from matplotlib.patches import Rectangle
 from torch import Tensor
 from torch.nn.functional import avg_pool2d, pad
@@ -56,11 +57,12 @@ def zoom_figure(records: list[Record], gallery: Gallery, boxes: Mapping[str, Box
         return None
     names = [name for name in boxes if name in shown]
     methods = list(dict.fromkeys(r.method for r in records if r.image in boxes))
-    aspects = [np.clip(np.divide(*shown[name][0].scores.shape[1:]), 0.25, 2) for name in names]
+    shapes = [shown[name][0].scores.shape for name in names]
+    aspects = [min(max(height / width, 0.25), 2) for _, height, width in shapes]
     heights = [height for aspect in aspects for height in (aspect, 1, aspect)]
     size = 1.04 * _PANEL * (len(methods) + 1), _PANEL * sum(heights) + 0.4 * len(names) + 0.3
-    figure = Figure(size, dpi=300, layout="constrained")
-    figure.get_layout_engine().set(w_pad=0.02, h_pad=0.02, wspace=0, hspace=0)  # type: ignore[union-attr, call-arg]
+    layout = ConstrainedLayoutEngine(w_pad=0.02, h_pad=0.02, wspace=0, hspace=0)
+    figure = Figure(size, dpi=300, layout=layout)
     grid = figure.subplots(len(heights), len(methods) + 1, height_ratios=heights)
     for axes in grid.flat:
         axes.set(xticks=[], yticks=[], frame_on=False)
@@ -82,7 +84,7 @@ def _draw_image(
         _draw_crop(rows[:, column], estimate, truth, box, caption)
         errors[column] = (estimate - truth).abs().double().square().mean(0).sqrt().numpy()
     _draw_crop(rows[:, 0], truth, truth, box, textwrap.fill(literal(record.image), 24, max_lines=2))
-    # One scale for all. The median keeps a method that failed from washing out the others.
+    # One scale for all. The median keeps one poor method from washing out the others.
     peaks = [np.percentile(e, _PERCENTILE) for e in errors.values() if np.isfinite(e).all()]
     top = float(np.median(peaks or [0]) or max(peaks, default=0) or 1)
     for column, error in errors.items():
