@@ -10,6 +10,7 @@ from torch_turboamp.bench._flops import count_flops
 A, X = torch.ones(6, 8), torch.ones(8, 4)
 Z, SPARSE = torch.complex(X, X), torch.eye(8)[:6].to_sparse()
 IMAGE, KERNELS = torch.ones(1, 2, 8, 8), torch.ones(5, 2, 3, 3)
+conv = nn.Conv2d(2, 2, 1)  # Shares a name with an attribute of Net, and is no part of it.
 
 
 class Net(nn.Module):
@@ -86,8 +87,9 @@ def test_parameters_are_found_wherever_the_network_is_held(photos):
         "closure": lambda y, op: net(y, op),
         "factory": lambda op: lambda y: net(y, op),
         "bound": net.forward,
+        "denoiser": TurboAMP(denoiser=lambda x, sigma: net.conv(x), iterations=1),
         "unknown": lambda y, op: op.adjoint(y),
         "preset": "default,iterations=1",
     }
     rows = compare(photos(8)[:1], methods, [op]).summary()
-    assert [row["parameters"] for row in rows] == [10, 10, 10, 10, None, 0]
+    assert [row["parameters"] for row in rows] == [10, 10, 10, 10, 10, None, 0]

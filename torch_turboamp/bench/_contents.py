@@ -1,5 +1,6 @@
 """What a method is made of: its networks, its code and its settings."""
 
+import dis
 import inspect
 import os
 import sysconfig
@@ -7,10 +8,11 @@ from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from functools import partial
 from pathlib import Path, PurePath
-from types import CodeType
+from types import CodeType, FunctionType, MethodType
 from typing import Any
 
 from torch import Tensor, nn
+from torch.nn.parameter import is_lazy
 
 from torch_turboamp.bench._records import digest
 from torch_turboamp.bench._spec import file_digest
@@ -20,6 +22,7 @@ _LIBRARIES = (
     Path(__file__).parents[1],
 )
 _SETTINGS = (bool, int, float, complex, str, PurePath)
+_FUNCTIONS = (FunctionType, MethodType, partial)
 
 
 def count_parameters(method: Any, op: nn.Module) -> int | None:
@@ -48,6 +51,7 @@ def contents_digest(method: Any) -> str:
             found += [_instructions(code) for code in _codes(part.__code__)]
         if not _is_installed(part):
             files.add(_file(part))
+    found = [part for part in found if not is_lazy(part)]
     return digest(*found, sorted(filter(None, map(file_digest, files))))
 
 
@@ -76,11 +80,12 @@ def _next_to(thing: Any) -> list[Any]:
         return [item for item in _items(thing) if isinstance(item, (nn.Module, *_SETTINGS))]
     if inspect.ismodule(thing) or isinstance(thing, Tensor):
         return []
-    # Of lists and plain objects only networks count: the rest may be a record of earlier calls.
+    # Of lists and plain objects only networks and functions count: the rest may be a log of calls.
     held = getattr(thing, "__dict__", {})
     items = [item for value in (thing, *held.values()) for item in _items(value)]
     parts: list[Any] = [type(thing)]
     parts += [item for item in items if isinstance(item, nn.Module | nn.Parameter)]
+    parts += [value for value in held.values() if isinstance(value, _FUNCTIONS)]
     if isinstance(thing, nn.Module):
         public = (v for name, v in held.items() if name[0] != "_" and name != "training")
         parts += [value for value in public if isinstance(value, _SETTINGS)]
@@ -101,8 +106,10 @@ def _named_by(function: Any) -> list[Any]:
             named.append(cell.cell_contents)
     if _is_installed(function):  # A decorator's wrapper, such as that of torch.no_grad.
         return [item for item in named if callable(item)]
+    steps = (step for code in _codes(function.__code__) for step in dis.get_instructions(code))
+    used = [step.argval for step in steps if step.opname == "LOAD_GLOBAL"]
+    named += [function.__globals__[name] for name in used if name in function.__globals__]
     names = [name for code in _codes(function.__code__) for name in code.co_names]
-    named += [function.__globals__[name] for name in names if name in function.__globals__]
     modules = [vars(item) for item in named if inspect.ismodule(item) and not _is_installed(item)]
     return [*named, *(module[name] for module in modules for name in names if name in module)]
 

@@ -113,7 +113,7 @@ def _parse(metric: Any) -> tuple[str, Metric]:
     own = {key: spec.options.pop(key) for key in ("higher_is_better", "raw") if key in spec.options}
     if not all(isinstance(value, bool) for value in own.values()):
         raise ValueError(f"{metric!r}: higher_is_better= and raw= take true or false")
-    function = import_callable(spec.name)
+    function: Any = import_callable(spec.name)
     if not inspect.isclass(function):
         if spec.options:
             function = partial(function, **spec.options)
