@@ -113,13 +113,12 @@ def _parse(metric: Any) -> tuple[str, Metric]:
     own = {key: spec.options.pop(key) for key in ("higher_is_better", "raw") if key in spec.options}
     if not all(isinstance(value, bool) for value in own.values()):
         raise ValueError(f"{metric!r}: higher_is_better= and raw= take true or false")
-    function: Any = import_callable(spec.name)
+    function = import_callable(spec.name)
+    bound = partial(function, **spec.options)
     if not inspect.isclass(function):
-        if spec.options:
-            function = partial(function, **spec.options)
-        return name, Metric(function, **own)
+        return name, Metric(bound if spec.options else function, **own)
     try:
-        return name, Metric(function(**spec.options), **own)
+        return name, Metric(bound(), **own)
     except Exception as error:
         raise ValueError(
             f"cannot make the metric {spec.name} ({one_line(error)}): check its options, "
