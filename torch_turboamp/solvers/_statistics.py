@@ -30,6 +30,9 @@ LEAST_DIFFERENCE = 0.03
 MOST_NOISE = 1e4
 # In probes and checks, a row below this share of the mean energy does not count as a measurement.
 WEAK_ROW = 1e-2
+# No channel's variance is below this share of their sum. A channel that is empty, as the hues
+# of a grey image are, would otherwise be scaled up until its rounding ruled the others.
+_FAINTEST_CHANNEL = 3e-4
 
 
 def inner(a: Tensor, b: Tensor) -> Tensor:
@@ -39,6 +42,13 @@ def inner(a: Tensor, b: Tensor) -> Tensor:
 def total(x: Tensor) -> Tensor:
     """The sum over each image, (B, 1, 1, 1)."""
     return summed(x, 1, 2, 3)
+
+
+def with_faint_channels_raised(variance: Tensor) -> Tensor:
+    """For (B, G, ...), of principal channels."""
+    if variance.shape[1] == 1:
+        return variance
+    return variance.add(variance.mean(1, keepdim=True), alpha=_FAINTEST_CHANNEL * variance.shape[1])
 
 
 def mean_square(x: Tensor) -> Tensor:

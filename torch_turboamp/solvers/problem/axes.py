@@ -14,7 +14,7 @@ from torch import Tensor
 
 from torch_turboamp._tensors import enlarge, identity, summed
 from torch_turboamp.operators import Operator
-from torch_turboamp.solvers._statistics import FLOOR, gradient_energy
+from torch_turboamp.solvers._statistics import FLOOR, gradient_energy, with_faint_channels_raised
 
 
 class Axes:
@@ -96,7 +96,7 @@ class Axes:
     def detail(self, image: Tensor) -> Tensor:
         """The mean squared gradient (B, G, 1, 1) of each measured channel."""
         energy = gradient_energy(image).unflatten(1, (-1, self.planes)).mean(2)
-        return energy.mean((2, 3), keepdim=True) + FLOOR
+        return with_faint_channels_raised(energy.mean((2, 3), keepdim=True)) + FLOOR
 
     def per_plane(self, values: Tensor) -> Tensor:
         """(B, G, ...) to (B, C, ...)."""

@@ -5,7 +5,13 @@ from torch import Tensor
 
 from torch_turboamp._tensors import add_mixed, constant, diagonal, identity, whitening
 from torch_turboamp.denoisers import Estimate, Noise
-from torch_turboamp.solvers._statistics import EPSILON, FLOOR, LEAST_SHARE, TINY
+from torch_turboamp.solvers._statistics import (
+    EPSILON,
+    FLOOR,
+    LEAST_SHARE,
+    TINY,
+    with_faint_channels_raised,
+)
 from torch_turboamp.solvers.problem import Axes
 
 
@@ -16,7 +22,9 @@ def covariance(axes: Axes, variance: Tensor, sample: Tensor) -> Tensor:
         return variance
     flat = sample.flatten(2)
     gram = flat @ flat.mT / flat.shape[2]
-    gram = gram + torch.diag_embed(LEAST_SHARE * diagonal(gram) + FLOOR)  # for equal channels
+    # Channels may be equal, or empty.
+    raised = with_faint_channels_raised(diagonal(gram)) - (1 - LEAST_SHARE) * diagonal(gram)
+    gram = gram + torch.diag_embed(raised + FLOOR)
     size = (variance + TINY).sqrt() * diagonal(gram).rsqrt()[..., None]
     return gram * size * size.mT
 

@@ -12,7 +12,14 @@ import torch
 from torch import Tensor
 
 from torch_turboamp.solvers._loop import State
-from torch_turboamp.solvers._statistics import FLOOR, LEAST_DIFFERENCE, centred, inner, total
+from torch_turboamp.solvers._statistics import (
+    FLOOR,
+    LEAST_DIFFERENCE,
+    centred,
+    inner,
+    total,
+    with_faint_channels_raised,
+)
 from torch_turboamp.solvers.noise import combine
 from torch_turboamp.solvers.problem import Data, Prior, fit_flat
 from torch_turboamp.solvers.schemes.vamp import MessagePassing, Messages
@@ -68,7 +75,7 @@ class Unfactorised(MessagePassing):
         """
         system, noise = self.system, v.noise
         gap = lead + centred(self.linear.solve(data, v.residual, None, noise).correction)
-        power = v.residual.square().mean(3, keepdim=True) + FLOOR
+        power = with_faint_channels_raised(v.residual.square().mean(3, keepdim=True)) + FLOOR
         variance, weight = power / system.ratio, (1 - v.share).square()
         fresh = power - v.share.square() * v.input_variance
         if self.learns_noise:

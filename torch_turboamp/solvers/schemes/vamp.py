@@ -19,6 +19,7 @@ from torch_turboamp.solvers._statistics import (
     TINY,
     inner,
     total,
+    with_faint_channels_raised,
 )
 from torch_turboamp.solvers.diagnostics.record import Fit
 from torch_turboamp.solvers.noise import Estimator, from_spectrum
@@ -105,7 +106,7 @@ class MessagePassing(Settings):
 
     def start(self, data: Data) -> Messages:
         image, residual, offset = first_message(self.system, data, self.offset)
-        error = residual.square().mean(3, keepdim=True) + FLOOR
+        error = with_faint_channels_raised(residual.square().mean(3, keepdim=True)) + FLOOR
         noise = _FIRST_NOISE * error.mean((1, 2), True) if data.noise is None else data.noise
         zero, one = torch.zeros_like(error), error.new_ones(len(error))
         first = Messages(image, image, residual, offset, zero, error, error, noise, zero, one)
@@ -202,7 +203,7 @@ class MessagePassing(Settings):
         energy, slope, _, curvature = (
             inner(pair[:, :, None], duals[:, None]).flatten(1, 2).unbind(1)
         )
-        energy = energy + FLOOR * self.system.rows
+        energy = with_faint_channels_raised(energy) + FLOOR * self.system.rows
         top, bottom = slope, curvature
         if energy.shape[1] > 1:  # each channel counts by its own error
             top, bottom = summed(slope / energy, 1), summed(curvature / energy, 1)
@@ -227,11 +228,12 @@ class MessagePassing(Settings):
         signal = m.correction.addcmul(noise, m.cross_trace, value=-1)
         floor = constant(FLOOR, signal)
         error = floor.addcdiv(signal.maximum(LEAST_DIFFERENCE * m.correction), m.signal_trace)
+        variance = (m.unbiased - error).maximum(floor.add(m.unbiased, alpha=LEAST_SHARE))
         return v._replace(
             correction=solved.correction,
             share=m.share,
-            error=error,
-            input_variance=(m.unbiased - error).maximum(floor.add(m.unbiased, alpha=LEAST_SHARE)),
+            error=with_faint_channels_raised(error),
+            input_variance=with_faint_channels_raised(variance),
             noise=noise,
             spread=v.spread if spread is None else spread,
         )
