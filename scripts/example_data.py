@@ -23,11 +23,10 @@ def arguments(description: str | None, steps: int) -> argparse.Namespace:
 
 
 class Crops(Dataset[Tensor]):
-    def __init__(self, images: list[Tensor], size: int, count: int) -> None:
+    def __init__(self, images: list[Tensor], size: int, count: int, whole: bool) -> None:
         self.images, self.count = images, count
-        self.transform = v2.Compose(
-            [v2.RandomResizedCrop(size, scale=(0.01, 0.08)), v2.RandomHorizontalFlip()]
-        )
+        crop = v2.Resize((size, size)) if whole else v2.RandomResizedCrop(size, scale=(0.01, 0.08))
+        self.transform = v2.Compose([crop, v2.RandomHorizontalFlip()])
 
     def __len__(self) -> int:
         return self.count
@@ -36,8 +35,13 @@ class Crops(Dataset[Tensor]):
         return self.transform(self.images[index % len(self.images)])
 
 
-def load(folder: Path | None, size: int, steps: int) -> tuple[DataLoader[Tensor], Tensor]:
-    """A loader of training crops, and a batch of crops from every third image, held out."""
+def load(
+    folder: Path | None, size: int, steps: int, whole: bool = False
+) -> tuple[DataLoader[Tensor], Tensor]:
+    """A loader of training crops, and a batch of crops from every third image, held out.
+
+    With ``whole``, the images are scaled instead.
+    """
     torch.manual_seed(0)
     if folder is None:
         photographs = pywt.data.camera(), pywt.data.ascent(), pywt.data.aero()
@@ -46,6 +50,6 @@ def load(folder: Path | None, size: int, steps: int) -> tuple[DataLoader[Tensor]
         images = [io.read_image(path).mean(0, keepdim=True) for path in io.list_images([folder])]
     if len(images) < 2:
         raise SystemExit(f"{folder} must hold at least two images, so that one can be held out")
-    held_out = next(iter(DataLoader(Crops(images[::3], size, 64), batch_size=64)))
+    held_out = next(iter(DataLoader(Crops(images[::3], size, 64, whole), batch_size=64)))
     training = [image for number, image in enumerate(images) if number % 3]
-    return DataLoader(Crops(training, size, 8 * steps), batch_size=8, shuffle=True), held_out
+    return DataLoader(Crops(training, size, 8 * steps, whole), batch_size=8, shuffle=True), held_out

@@ -1,7 +1,7 @@
 """One view of both kinds of input: measurement files, and a lab's own arrays."""
 
 import argparse
-from dataclasses import astuple
+from dataclasses import astuple, replace
 from functools import partial
 from pathlib import Path
 from typing import NamedTuple
@@ -26,6 +26,14 @@ class Group(NamedTuple):
     operator: OperatorSpec | LabOperator
     signature: tuple[float, ...]
     channels: int
+    coils: int = 0  # of Cartesian k-space, whose slices each have their own mask and maps
+
+    @staticmethod
+    def of(shot: Shot) -> "Group":
+        operator = shot.operator
+        if not (shot.coils and isinstance(operator, LabOperator)):
+            return Group(operator, (), len(shot.y))
+        return Group(replace(operator, digest=""), (), len(shot.y), shot.coils)
 
 
 class Frame(NamedTuple):
@@ -40,7 +48,7 @@ class Frame(NamedTuple):
     image_name: str | None = None
 
     def digest(self, operator: LabOperator | None = None) -> str:
-        known = astuple(operator or self.group.operator), self.noise_variance, self.value_range
+        known = astuple(operator or self.shot.operator), self.noise_variance, self.value_range
         return digest_of(self.shot.y.tobytes(), known)
 
 
@@ -86,7 +94,7 @@ class Sources:
             lab = self.lab.for_file(**self.settings.files.get(path.resolve(), {}))
             shots, found = lab.read(path)
             gaps = lab.options.allows_gaps
-            return [Frame(s, Group(s.operator, (), len(s.y)), found, gaps) for s in shots]
+            return [Frame(s, Group.of(s), found, gaps) for s in shots]
         file = read_measurement(path)
         group = Group(file.operator, file.signature, len(file.y))
         build = partial(rebuild_operator, file.operator, file.signature)

@@ -4,7 +4,7 @@ import argparse
 import math
 import time
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from typing import NamedTuple
 
@@ -20,10 +20,11 @@ from torch_turboamp.cli.reconstruct._references import score
 from torch_turboamp.cli.reconstruct._sources import Frame, Group, Sources
 from torch_turboamp.cli.reconstruct._trigger import find_delay
 from torch_turboamp.io.lab.choice import listed
+from torch_turboamp.io.lab.instrument import Shot
 from torch_turboamp.io.output.encoding import Range, encode_image, guessed_range
 from torch_turboamp.io.output.folder import OutputFolder, raise_if_disk_full
 from torch_turboamp.io.output.report import BAD_REFERENCE, Row
-from torch_turboamp.operators import Operator
+from torch_turboamp.operators import Operator, batched
 
 _LONG_SOLVE_SECONDS = 20
 
@@ -46,9 +47,10 @@ class Worker:
     sources: Sources
     folder: OutputFolder
     device: torch.device
+    _built: dict[object, Operator] = field(default_factory=dict)
 
     def run(self, group: Group, tasks: Sequence[Task]) -> Iterator[tuple[Task, Row]]:
-        args, layer = self.args, None
+        args, layer = self.args, self._layer(None) if group.coils else None
         while tasks and layer is None:
             try:
                 build = self._frame(tasks[0]).shot.build
@@ -63,7 +65,7 @@ class Worker:
                 return
         if layer is None:
             return
-        values = group.channels * math.prod(group.operator.shape)
+        values = group.channels * max(1, group.coils) * math.prod(group.operator.shape)
         size = args.batch_size or automatic_batch_size(values, self.device, args.preset)
         for task, solved in in_batches(tasks, size, partial(self._solve, layer)):
             if isinstance(solved, str):
@@ -82,16 +84,29 @@ class Worker:
             raise ValueError("the file changed during the run: run the command again")
         return frames[task.frame]
 
-    def _layer(self, build: Callable[[], Operator]) -> TurboAMP:
+    def _layer(self, build: Callable[[], Operator] | None) -> TurboAMP:
+        """With no operator to ``build``, each batch brings its own."""
         args = self.args
         names = "iterations", "offset", "noise_model", "channels"
         options = {name: vars(args)[name] for name in names}
+        options |= {"preset": args.preset, "bounds": args.bounds and tuple(args.bounds)}
+        if build is None:
+            return TurboAMP(**options).to(self.device)
         with waiting("setting up the operator", hidden=args.quiet):
-            layer = TurboAMP(
-                build(), args.preset, bounds=args.bounds and tuple(args.bounds), **options
-            )
+            layer = TurboAMP(build(), **options)
             layer.to(self.device).prepare()
         return layer
+
+    def _operator_for_each(self, shots: Sequence[Shot]) -> Operator:
+        """Those of the last batch are kept, since it may be tried again in parts."""
+        wanted = {shot.operator: shot.build for shot in shots}
+        if not wanted.keys() <= self._built.keys():
+            self._built = {key: self._built[key] for key in wanted.keys() & self._built.keys()}
+        with waiting("setting up the operator", hidden=self.args.quiet):
+            for key in (key for key in wanted if key not in self._built):
+                self._built[key] = wanted[key]().to(self.device)
+        members = [self._built[shot.operator] for shot in shots]
+        return batched(members) if len(wanted) > 1 else members[0]
 
     def _solve(self, layer: TurboAMP, tasks: Sequence[Task]) -> list[_Solved]:
         frames = [self._frame(task) for task in tasks]
@@ -100,7 +115,11 @@ class Worker:
             noise *= self.sources.lab.noise_gain
         elif noise is None and not learned and all(frame.noise_variance for frame in frames):
             noise = torch.tensor([frame.noise_variance for frame in frames], device=self.device)
-        y = torch.from_numpy(np.stack([frame.shot.y for frame in frames])).to(self.device)
+        shots = [frame.shot for frame in frames]
+        operator = self._operator_for_each(shots) if layer.operator is None else None
+        most = max(shot.y.shape[1] for shot in shots)
+        padded = [np.pad(shot.y, ((0, 0), (0, most - shot.y.shape[1]))) for shot in shots]
+        y = torch.from_numpy(np.stack(padded)).to(self.device)
         valid = ~y.isnan() if any(np.isnan(frame.shot.y).any() for frame in frames) else None
 
         def planes(values: torch.Tensor) -> np.ndarray:
@@ -111,7 +130,7 @@ class Worker:
 
         start = time.perf_counter()
         with torch.no_grad(), waiting("solving", hidden=self.args.quiet, after=_LONG_SOLVE_SECONDS):
-            result = layer.solve(y, noise_variance=noise, valid=valid)
+            result = layer.solve(y, operator, noise_variance=noise, valid=valid)
             images = planes(result.image)
             deviations = planes(result.variance.sqrt()) if self.args.uncertainty else None
         seconds = (time.perf_counter() - start) / len(tasks)

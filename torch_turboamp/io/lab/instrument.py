@@ -54,6 +54,7 @@ class Shot(NamedTuple):
     transposed: bool = False  # the operator works on the image's transpose
     placement: Placement | None = None
     delayed: Callable[[int], np.ndarray] | None = None  # ``y`` under another ``--delay``
+    coils: int = 0  # of Cartesian k-space
 
 
 @dataclass

@@ -120,7 +120,9 @@ class Scanner(Instrument):
         several = len(k) > 1
         digest = digest_of_array(k if several else mask)  # coil maps come from the data
         operator = LabOperator(f"kspace {len(k)}", mask.shape, digest, True, self.options.real)
-        return Shot(k[:, mask].reshape(1, -1), operator, partial(self._build, k, mask))
+        return Shot(
+            k[:, mask].reshape(1, -1), operator, partial(self._build, k, mask), coils=len(k)
+        )
 
     def _build(self, k: np.ndarray, mask: np.ndarray) -> "Operator":
         import torch
