@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 # The least probability. It keeps products clear of denormal numbers, which are slow on most CPUs.
-_LEAST = 1e-15
+LEAST_PROBABILITY = 1e-15
 
 
 def nest(maps: Tensor, depth: int) -> Tensor:
@@ -84,4 +84,4 @@ def _nested_order(depth: int) -> list[int]:
 
 def _normalise(log_weights: Tensor) -> Tensor:
     weights = log_weights.softmax(1)
-    return weights + _LEAST if weights.requires_grad else weights.add_(_LEAST)
+    return weights + LEAST_PROBABILITY if weights.requires_grad else weights.add_(LEAST_PROBABILITY)

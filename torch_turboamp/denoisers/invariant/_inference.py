@@ -41,15 +41,16 @@ class Inference:
         self.tiles, self.bands, self.white = tiles, tiles.bands, noise.white
         self.colouring = cholesky(noise.covariance)
         self.whitening = invert_lower(self.colouring)
-        self.source = mix(self.whitening, noisy)
-        self.source -= self.source.mean((2, 3), keepdim=True)
-        self.profiles = None if noise.profile is None else tiles.leaf_means(noise.profile)
+        self.noisy, self.profile = noisy, noise.profile
 
     def strips(self) -> Iterator[tuple[Tensor, list[Tier]]]:
-        analysed = map(self.bands.analyse, self.tiles.cut(self.source))
+        source = mix(self.whitening, self.noisy)
+        source -= source.mean((2, 3), keepdim=True)
+        profiles = None if self.profile is None else self.tiles.leaf_means(self.profile)
+        analysed = map(self.bands.analyse, self.tiles.cut(source))
         for number, (approximation, details) in enumerate(analysed):
             tiers: list[Tier] = []
-            profile = None if self.profiles is None else self.profiles[number]
+            profile = None if profiles is None else profiles[number]
             for detail in reversed(details):
                 bands = detail.transpose(1, 2)
                 products = (bands[:, :, None] * bands[:, :, :, None]).flatten(1, 3)
@@ -69,13 +70,14 @@ class Inference:
         self.precision, self.transitions = times(self.factor.mT, self.factor), model.transitions
         self.precisions = self.precision.split(self.bands.sizes, 2)
         log_scale = summed(diagonal(self.factor).log(), 3)[..., 0]
-        self.log_scales = (log_scale @ self.bands.tiers.T).split(1, 2)
+        self.log_scales = log_scale @ self.bands.tiers.T
 
     def infer(self, tiers: list[Tier]) -> tuple[list[Tensor], Tensor]:
         """State probabilities (B, K, n) per tier, and transition counts."""
+        terms = zip(tiers, self.precisions, self.log_scales.split(1, 2), strict=True)
         evidence = [
             torch.baddbmm(bias, weight.flatten(2), tier.products, alpha=-1 / 2)
-            for tier, weight, bias in zip(tiers, self.precisions, self.log_scales, strict=True)
+            for tier, weight, bias in terms
         ]
         return sum_product(evidence, self.transitions)
 

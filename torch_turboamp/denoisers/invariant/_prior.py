@@ -9,15 +9,7 @@ import torch
 from torch import Tensor
 
 from torch_turboamp._checks import check_count
-from torch_turboamp._tensors import (
-    add_mixed,
-    constant,
-    diagonal,
-    enlarge,
-    identity,
-    in_runs,
-    map_tensors,
-)
+from torch_turboamp._tensors import diagonal, enlarge, identity, in_runs
 from torch_turboamp.denoisers._base import (
     Denoiser,
     Estimate,
@@ -28,11 +20,11 @@ from torch_turboamp.denoisers._base import (
 )
 from torch_turboamp.denoisers._channels import in_groups, join_estimates, join_posteriors
 from torch_turboamp.denoisers._stacks import count_frames, from_tall, to_tall
-from torch_turboamp.denoisers.invariant import _states
+from torch_turboamp.denoisers.invariant import _passes, _states
 from torch_turboamp.denoisers.invariant._cubes import error_pattern, shrink_cubes
-from torch_turboamp.denoisers.invariant._inference import Inference, Tier
+from torch_turboamp.denoisers.invariant._inference import Inference
 from torch_turboamp.denoisers.invariant._shifts import OFFSETS, ShiftedTiles
-from torch_turboamp.denoisers.invariant._states import Model, Statistics, sandwich
+from torch_turboamp.denoisers.invariant._states import Model, sandwich
 from torch_turboamp.denoisers.sparse._prior import Sparse
 from torch_turboamp.wavelet import WaveletTransform
 
@@ -43,8 +35,6 @@ _CPU_CHUNK, _GPU_CHUNK = 10 * 2**17, 2**25
 # The log-odds that a child keeps its parent's state, before learning. Higher ones trust the
 # coarse tiers more.
 _PERSISTENCE_LOGIT = 1.4
-# The least energy of the approximation in unit noise, which keeps a little of it in any noise.
-_LEAST_ENERGY = 1.01
 # Degrees of freedom for each fitted variance, and the share of a border of ``_BORDER`` pixels that
 # returns through its mirror image. Higher ones predict the error better, and recover a little less.
 _PER_VARIANCE, _ECHO, _BORDER = 0.25, 0.5, 3
@@ -133,10 +123,8 @@ class InvariantTree(Denoiser):
 
     def _initial_model(self, tiles: ShiftedTiles, noisy: Tensor, noise: Noise, _: Any) -> Model:
         run = Inference(tiles, noisy, noise)
-        bands, channels = tiles.bands, noisy.shape[1]
-        sums = [torch.cat([x.products.sum(2) for x in tiers], 1) for _, tiers in run.strips()]
+        bands, energy = tiles.bands, diagonal(_passes.band_scatter(run))
         nodes = tiles.count * 4 ** (bands.upper - (bands.height - 1).clamp_min(0))
-        energy = diagonal(_total(*sums).unflatten(1, (-1, channels, channels)))
         covariance = _states.initial_covariance(
             energy / nodes[:, None], bands, math.prod(tiles.shape)
         )
@@ -162,21 +150,8 @@ def _shrink(tiles: ShiftedTiles, noisy: Tensor, noise: Noise, model: Model) -> E
     """
     run = Inference(tiles, noisy, noise)
     run.adopt(model)
-    pairs = zip(run.strips(), tiles.inside, strict=True)
-    roots, removed, traces, statistics = zip(
-        *[_shrink_strip(run, *strip, inside) for strip, inside in pairs], strict=True
-    )
-    seen = map_tensors(_total, *statistics)
+    image, seen, energy, trace = _passes.shrink(run)
     surprise = _states.surprise(run.factor, run.precision, seen)
-
-    # The approximation has a Gaussian prior about the image's mean.
-    energy = constant(math.inf, noisy)
-    if noise.white:
-        energy = tiles.joined(roots).square().mean(2, keepdim=True).clamp_min(_LEAST_ENERGY)
-    strips = [tiles.bands.synthesise(a / energy, x) for a, x in zip(roots, removed, strict=True)]
-    del removed
-    image = add_mixed(noisy, run.colouring, tiles.add_up(strips), -1 / len(tiles.offsets))
-
     accelerated = noise.white and math.prod(tiles.shape) >= _states.MANY_PIXELS
     covariance = _states.learn(
         run.covariance, surprise, seen.counts, run.precision if accelerated else None
@@ -186,9 +161,9 @@ def _shrink(tiles: ShiftedTiles, noisy: Tensor, noise: Noise, model: Model) -> E
     if not noise.white:
         return Estimate(image, torch.zeros_like(noise.covariance), None, model)
     if noise.profile is not None:
-        return Estimate.from_slope(image, tiles.paint(traces), noise, model)
+        return Estimate.from_slope(image, trace, noise, model)
     # Tweedie: the derivative of a posterior mean is its covariance over that of the noise.
-    slack = _total(*traces) - sandwich(run.factor.mT, surprise).sum((1, 2))
+    slack = trace - sandwich(run.factor.mT, surprise).sum((1, 2))
     slack = slack.addcdiv(identity(slack), energy, value=tiles.count)
     divergence = _with_unseen_terms(slack, model, tiles)
     if noisy.shape[1] > 1:
@@ -204,42 +179,14 @@ def _takes_cubes(noise: Noise) -> bool:
     return count_frames(noise.stack) > 1 and not noise.white
 
 
-def _shrink_strip(
-    run: Inference, roots: Tensor, tiers: list[Tier], inside: Tensor
-) -> tuple[Tensor, list[Tensor], Any, Statistics]:
-    """The roots, the noise in each tier, what the divergence needs of that, and the statistics.
-
-    The divergence needs the noise's scatter (B, C, C); or under a profile, the nodes' derivatives.
-    """
-    tiles, (marginals, edges) = run.tiles, run.infer(tiers)
-    # Mirrored leaves would give the image's border too much weight in the statistics.
-    marginals[-1] = marginals[-1] * inside
-    parts = [run.noise_part(j, *pair) for j, pair in enumerate(zip(tiers, marginals, strict=True))]
-    counts = torch.stack([marginal.sum(2) for marginal in marginals], 2) @ tiles.weighted_tiers
-    scatter = [torch.bmm(m, tier.products.mT) for m, tier in zip(marginals, tiers, strict=True)]
-    whole = torch.cat(scatter, 2).view_as(run.precision) * tiles.weights[:, None, None]
-    trace: Any = None
-    if run.white and run.profiles:
-        trace = run.derivatives(tiers, marginals, parts)
-    elif run.white:
-        trace = _scatter(parts, tiles.excess)
-    return roots, parts, trace, Statistics(counts, whole, edges)
-
-
 def _describe(tiles: ShiftedTiles, noisy: Tensor, noise: Noise, model: Model) -> Posterior:
     run = Inference(tiles, noisy, noise)
     run.adopt(model)
     bands = tiles.bands
     large = bands.per_subband((diagonal(run.covariance) > 1).to(noisy.dtype).mT)  # (B, K, C, j, 3)
-    derivatives, beliefs = [], []
-    for _, tiers in run.strips():
-        marginals = run.infer(tiers)[0]
-        parts = [run.noise_part(j, *x) for j, x in enumerate(zip(tiers, marginals, strict=True))]
-        derivatives.append(run.derivatives(tiers, marginals, parts))
-        beliefs.append(marginals)
-    slope = tiles.paint(derivatives).clamp_min(_LEAST_SLOPE)
+    slope, states = _passes.describe(run)
+    slope = slope.clamp_min(_LEAST_SLOPE)
     slope = slope if noise.profile is None else slope * noise.profile
-    states = [tiles.unshifted(tiles.joined(x), j) for j, x in enumerate(zip(*beliefs, strict=True))]
     support = []
     for j in range(tiles.levels):
         depth = min(j, bands.upper)
@@ -266,23 +213,6 @@ def _with_unseen_terms(slack: Tensor, model: Model, tiles: ShiftedTiles) -> Tens
     return identity(slack) + torch.baddbmm(slack, slack, slack, beta=linear, alpha=square)
 
 
-def _total(*strips: Tensor) -> Tensor:
-    return sum(strips[1:], strips[0])
-
-
-def _scatter(tiers: list[Tensor], excess: float) -> Tensor:
-    """(B, C, C), over the coefficients of all tiers, with the leaves counted ``excess`` times."""
-    *upper, leaves = (x.flatten(2) for x in tiers)
-    if leaves.shape[1] == 1:  # a norm is several times faster than a product
-        *upper, leaves = (
-            torch.linalg.vector_norm(x, dim=2, keepdim=True) for x in (*upper, leaves)
-        )
-    total = torch.bmm(leaves, leaves.mT)
-    for j, x in enumerate(upper):
-        total = torch.baddbmm(total, x, x.mT, beta=1 if j else excess)
-    return total if upper else total * excess
-
-
 def _chunk(like: Tensor) -> int:
     return _CPU_CHUNK if like.device.type == "cpu" else _GPU_CHUNK
 
@@ -291,4 +221,6 @@ def _in_chunks(
     function: Callable[..., T], tiles: ShiftedTiles, noisy: Tensor, noise: Noise, states: Any
 ) -> list[T]:
     planes = _chunk(noisy) // (tiles.strip * tiles.side**2)
+    if _passes.compiled(tiles, noisy, noise.covariance):  # the kernel goes image by image
+        planes = math.prod(noisy.shape[:2])
     return in_groups(partial(function, tiles), noisy, noise, states, planes)

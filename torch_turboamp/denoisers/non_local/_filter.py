@@ -5,12 +5,14 @@ import math
 import torch
 from torch import Tensor
 
-from torch_turboamp._tensors import cholesky, identity, invert_lower, mix
+from torch_turboamp._tensors import cholesky, constant, cosine_basis, identity, invert_lower, mix
 from torch_turboamp.denoisers._base import Estimate, Noise
 from torch_turboamp.denoisers.non_local._edges import flatten
-from torch_turboamp.denoisers.non_local._groups import patch_cosines, wiener
+from torch_turboamp.denoisers.non_local._groups import LEAST_RIDGE, patch_cosines, wiener
 from torch_turboamp.denoisers.non_local._patches import PatchTile, chunk, gather, scatter
 from torch_turboamp.denoisers.non_local._tuning import Round, tuning
+from torch_turboamp.kernels._library import serves
+from torch_turboamp.kernels._patches import filter_groups
 
 # A patch's weight falls as exp(-taper) towards its border, where it fits worse. It also goes with
 # this power of the patch's precision, so that a noisy region does not spoil a calm one.
@@ -40,10 +42,12 @@ def filter_image(
     length = side**2 * tiles[0].depth * noisy.shape[1]
     strength = strength.expand(len(noisy), 1, 1, 1)
     ridges = strength * tuned.strength * math.sqrt(size * length), strength * tuned.mean_strength
-    cosines = patch_cosines(side, identity(colouring))
+    tile_sums, cosines = _compiled_sums, cosine_basis(side, noisy)
+    if not serves(*images, noise.profile, *ridges):
+        tile_sums, cosines = _tile_sums, patch_cosines(cosines, identity(colouring))
     sums = noisy.new_zeros(len(noisy), noisy.shape[1] + 1 + noise.white, *noisy.shape[2:])
     for tile, groups in zip(tiles, matches, strict=True):
-        tile.crop(sums).add_(_tile_sums(tile, groups, images, noise, ridges, cosines))
+        tile.crop(sums).add_(tile_sums(tile, groups, images, noise, ridges, cosines))
     removed, weight, rank = sums.split([noisy.shape[1], 1, int(noise.white)], 1)
     white = white - removed / weight
     if not noise.white:  # the divergence goes unused
@@ -78,5 +82,32 @@ def _tile_sums(
         scatter(total, rows, removed * weight if removed.requires_grad else removed.mul_(weight))
         pair = torch.cat([weight, weight * rank], 2) if noise.white else weight
         scatter(terms, rows, pair[:, :, None].expand(*rows.shape, count))
-    window = [math.exp(-_TAPER * ((2 * i + 1) / tile.side - 1) ** 2) for i in range(tile.side)]
+    window = _window(tile.side)
     return torch.cat([tile.overlap(total, window), tile.overlap_flat(terms, window)], 1)
+
+
+def _compiled_sums(
+    tile: PatchTile,
+    groups: Tensor,
+    images: tuple[Tensor, Tensor],
+    noise: Noise,
+    ridges: tuple[Tensor, Tensor],
+    cosines: Tensor,
+) -> Tensor:
+    """:func:`_tile_sums` by the kernel, which takes the cosines of one side."""
+    return filter_groups(
+        tile.crop(images[0]),
+        tile.crop(images[1]),
+        None if noise.profile is None else tile.crop(noise.profile),
+        groups,
+        depth=tile.depth,
+        window=constant(_window(tile.side), cosines),
+        cosines=cosines,
+        ridges=ridges,
+        least_ridge=LEAST_RIDGE,
+        ranks=noise.white,
+    )
+
+
+def _window(side: int) -> tuple[float, ...]:
+    return tuple([math.exp(-_TAPER * ((2 * i + 1) / side - 1) ** 2) for i in range(side)])

@@ -3,10 +3,10 @@
 import torch
 from torch import Tensor
 
-from torch_turboamp._tensors import cosine_basis, invert_lower
+from torch_turboamp._tensors import invert_lower
 
 # The least noise, over a group's energy. It keeps the inverse clear of rounding.
-_LEAST_RIDGE = 1e-6
+LEAST_RIDGE = 1e-6
 # Rows solved at once. MKL shares each larger triangular solve among its threads, which makes
 # it ten times slower.
 _PANEL = 12
@@ -41,7 +41,7 @@ def wiener(
         guide = guide * precision.sqrt()
     gram = torch.bmm(guide, guide.mT)
     energy = gram.diagonal(dim1=1, dim2=2)
-    energy += ridge[:, 0] + _LEAST_RIDGE * energy.sum(1, keepdim=True)
+    energy += ridge[:, 0] + LEAST_RIDGE * energy.sum(1, keepdim=True)
     solved = _substitute(torch.linalg.cholesky_ex(gram).L, guide)
     noisy = patches + _noise_in_mean(mean, guide_mean, mean_ridge, cosines)
     removed = noisy.baddbmm_(torch.bmm(patches, solved.mT), solved, alpha=-1)
@@ -59,9 +59,8 @@ def _substitute(lower: Tensor, guide: Tensor) -> Tensor:
     return torch.cat(done, 1)
 
 
-def patch_cosines(side: int, channels: Tensor) -> Tensor:
+def patch_cosines(basis: Tensor, channels: Tensor) -> Tensor:
     """(side C side, n): each channel's 2-D DCT, without the mean, which is left alone."""
-    basis = cosine_basis(side, channels)
     cosines = torch.einsum("xu,cd,yv->xcyduv", basis, channels, basis)
     return cosines.flatten(4)[..., 1:].flatten(3).flatten(0, 2)
 

@@ -11,6 +11,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torch_turboamp.kernels._library import serves
+from torch_turboamp.kernels._patches import match_patches
+
 # Reference patches along each side of a cell, which shares a search window: larger cells make
 # faster products, but search further than was asked.
 _CELL = 4
@@ -104,8 +107,12 @@ class PatchTile:
 
     def match(self, image: Tensor, size: int, values: int) -> Tensor:
         """For each reference patch, itself and its nearest neighbours: (B, groups, size)."""
-        cells = zip(*(axis.cells(image) for axis in self.axes), strict=True)
-        references, candidates = (self._numbers(*x).expand(len(image), -1, -1) for x in cells)
+        cells = [axis.cells(image) for axis in self.axes]
+        if serves(image):
+            return match_patches(self.crop(image), self.depth, self.side, size, cells)
+        references, candidates = (
+            self._numbers(*x).expand(len(image), -1, -1) for x in zip(*cells, strict=True)
+        )
         table, found = self.table(image), []
         run = max(1, values // (candidates.shape[2] * self.depth * table.shape[1]))
         for ours, theirs in zip(
