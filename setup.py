@@ -3,6 +3,7 @@
 They link against neither Python nor torch. If they fail to build, the install goes on without them.
 """
 
+import os
 import runpy
 from pathlib import Path
 
@@ -12,6 +13,8 @@ from setuptools.command.build_ext import build_ext
 KERNELS = runpy.run_path("torch_turboamp/kernels/_sources.py")
 FILES = [path.as_posix() for path in KERNELS["sources"]()]
 FLAGS = ["-std=c++17", "-O3", "-g0", "-fno-wrapv", "-fno-math-errno", "-ffp-contract=fast"]
+# For both the compiler and the linker, after all other flags.
+EXTRA = ["-pthread", *os.environ.get("TURBOAMP_BUILD_FLAGS", "").split()]
 
 
 class BuildKernels(build_ext):
@@ -30,8 +33,8 @@ setup(
             [file for file in FILES if file.endswith(".cpp")],
             depends=FILES,
             define_macros=[("SOURCE_DIGEST", f"{KERNELS['digest']()}u")],
-            extra_compile_args=[*FLAGS, "-fvisibility=hidden", "-pthread", *flags],
-            extra_link_args=["-pthread"],
+            extra_compile_args=[*FLAGS, "-fvisibility=hidden", *flags, *EXTRA],
+            extra_link_args=EXTRA,
             optional=True,
             py_limited_api=True,
         )

@@ -8,7 +8,9 @@ stamp=".venv/installed${1:+-$1}"
 if [ ! -x .venv/bin/python ]; then
     "${PYTHON:-python3}" -m venv .venv
 fi
-if ! cmp -s pyproject.toml "$stamp"; then
+# The kernels are built at install time, so a change to them needs another install.
+sources() { cat pyproject.toml setup.py torch_turboamp/kernels/{_sources.py,cpp/*.cpp,cpp/*.h}; }
+if ! sources | cmp -s - "$stamp"; then
     .venv/bin/python -m pip install --editable "$target"
-    cp pyproject.toml "$stamp"
+    sources > "$stamp"
 fi

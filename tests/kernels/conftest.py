@@ -1,6 +1,7 @@
 import os
 
 import pytest
+import torch
 
 from torch_turboamp import kernels
 from torch_turboamp.kernels import _library
@@ -23,6 +24,13 @@ def each_set(request, monkeypatch):
 def built(monkeypatch):
     monkeypatch.delenv("TURBOAMP_KERNELS", raising=False)
     _require(_library.runnable()[-1])
+
+
+@pytest.fixture
+def threads():
+    before = torch.get_num_threads()
+    yield torch.set_num_threads
+    torch.set_num_threads(before)
 
 
 @pytest.fixture

@@ -1,7 +1,6 @@
 """Measuring time, memory and the number of tensor operations."""
 
 import contextlib
-import functools
 import math
 import multiprocessing
 import os
@@ -18,6 +17,7 @@ from typing import Any, TypeVar
 import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
+from torch_turboamp import kernels
 from torch_turboamp._heap import release_freed_memory
 
 T = TypeVar("T")
@@ -114,13 +114,13 @@ def count_kernels(function: Callable[[], Any]) -> dict[str, int]:
     }
 
 
-@functools.cache
 def describe_machine(device: torch.device) -> str:
     if device.type == "cuda":
         hardware = torch.cuda.get_device_name(device)
     else:
         name = _system_field("/proc/cpuinfo", "model name") or platform.machine()
         hardware = f"{name}, {torch.get_num_threads()} of {os.cpu_count()} threads"
+        hardware += f", {kernels.status()}"
     return f"{hardware}, torch {torch.__version__}"
 
 

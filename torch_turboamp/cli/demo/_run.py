@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from tqdm import tqdm
 
-from torch_turboamp import Result, Status, TurboAMP
+from torch_turboamp import Result, Status, TurboAMP, kernels
 from torch_turboamp.bench._images import to_grey
 from torch_turboamp.bench._records import quality
 from torch_turboamp.bench._resources import timed
@@ -32,7 +32,8 @@ def demo(args: Namespace) -> None:
     kind = "Gaussian" if args.operator == "gaussian" else "random DCT"
     task = f"{truth.numel():,} pixels from {count:,} {kind} measurements ({args.ratio:.0%})"
     task += "" if args.snr is None else f" at {args.snr:g} dB SNR"
-    print(f"Recovering {task} on {device}", flush=True)
+    code = f" with {kernels.status()}" if device.type == "cpu" else ""
+    print(f"Recovering {task} on {device}{code}", flush=True)
 
     op = recipe.build().to(device)
     y, _ = add_noise(op(truth[None]), args.snr, args.seed)

@@ -104,6 +104,8 @@ def _tables(run: Inference) -> Tables | None:
 
 
 def _by_kernel(run: Inference, tables: Tables, **options: bool) -> Passed:
+    if run.noisy.shape[2:] != run.tiles.shape:
+        raise IndexError("the plan was made for images of another size")
     return pass_trees(
         run.noisy,
         run.profile,

@@ -1,6 +1,7 @@
 // The nearest neighbours of reference patches. PatchTile.match defines them.
 // A lane is one reference of a cell, so all lanes share their candidates.
 #include <limits>
+#include <numeric>
 #include <vector>
 
 #include "calls.h"
@@ -102,14 +103,12 @@ void match_cell(const Arguments &a, const std::vector<Index> &values, Index task
     Index x = task % across.cells, y = task / across.cells % down.cells;
     Index t = task / across.cells / down.cells % time.cells;
     Index image = task / across.cells / down.cells / time.cells;
-    auto pixel = [&](Index t, Index y, Index x) { return (t * a.height + y) * a.width + x; };
-
-    std::vector<Index> candidates, references;  // their first pixels; their places among those
-    candidates.reserve(time.window * down.window * across.window);
-    for (Index i = 0; i < time.window; ++i)
-        for (Index j = 0; j < down.window; ++j)
-            for (Index k = 0; k < across.window; ++k)
-                candidates.push_back(pixel(time.first[t] + i, down.first[y] + j, across.first[x] + k));
+    // The candidates' first pixels, and the references' places among them.
+    std::vector<Index> candidates(time.window * down.window * across.window), references;
+    for (Index line = 0, width = across.window; line < time.window * down.window; ++line) {
+        Index row = (time.first[t] + line / down.window) * a.height + down.first[y] + line % down.window;
+        std::iota(&candidates[line * width], &candidates[line * width] + width, row * a.width + across.first[x]);
+    }
     auto place = [](const Arguments::Axis &axis, Index cell, Index i) {
         return axis.positions[cell * axis.references + i] - axis.first[cell];
     };
