@@ -13,7 +13,7 @@ import torch
 from torch_turboamp.bench.instruments import _recordings
 from torch_turboamp.bench.instruments._rivals import Bart, non_negative_fista
 from torch_turboamp.catalogue.spec import build_operator
-from torch_turboamp.operators import Dense, MultiCoil
+from torch_turboamp.operators import Dense, MultiCoil, _espirit
 
 needs_bart = pytest.mark.skipif(not shutil.which("bart"), reason="BART is not installed")
 
@@ -57,6 +57,30 @@ def test_maps_of_the_real_brain_agree_with_bart(data_dir, tmp_path):
     assert held.any() and not (kept * held).any()
     theirs, ours = Bart(kept, tmp_path).maps, MultiCoil.calibrate(kept)[0].maps
     assert (theirs.conj() * ours).sum(0).abs()[theirs.any(0)].mean() > 0.995
+
+
+@needs_bart
+def test_maps_beside_bart(turboamp, monkeypatch, capsys):
+    scan = _recordings.simulated_scan(5, (96, 72))
+    monkeypatch.setattr(_recordings, "simulated_scan", lambda *_: scan)
+    monkeypatch.setenv("TURBOAMP_KERNELS", "off")
+    assert turboamp("bench instruments maps --repeats 1") == 0
+    assert "tensor code (TURBOAMP_KERNELS=off)" in capsys.readouterr().out
+    bart, ours = json.loads(Path("turboamp-bench/instruments.json").read_text())["cases"]["maps"]
+    assert bart["method"].startswith("bart") and ours["agreement"] > 0.999
+
+
+@pytest.mark.parametrize("shape", [(150, 131), (40, 200)])
+def test_maps_from_the_coarse_grid_are_those_of_every_pixel(shape, monkeypatch):
+    scan, eigh, batches = _recordings.simulated_scan(6, shape), torch.linalg.eigh, []
+    monkeypatch.setattr(torch.linalg, "eigh", lambda x: batches.append(x.shape[:-2]) or eigh(x))
+    coarse = MultiCoil.calibrate(scan)[0].maps
+    assert max(batch.numel() for batch in batches) <= 4096
+    monkeypatch.setattr(_espirit, "_GRID", 1000)
+    exact = MultiCoil.calibrate(scan)[0].maps
+    down, across = torch.meshgrid([torch.linspace(-1, 1, n) for n in shape], indexing="ij")
+    assert (coarse - exact).norm(dim=0)[down.hypot(across) < 0.8].max() < 1e-3
+    torch.testing.assert_close(coarse.norm(dim=0), torch.ones(shape))
 
 
 def test_missing_recordings_are_named(turboamp, capsys):

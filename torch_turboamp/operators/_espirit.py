@@ -17,7 +17,10 @@ _THRESHOLD = 0.02
 _MOST_RANK_PER_SAMPLE, _MOST_RANK_SHARE = 2.25, 0.75
 # A slice may read exactly zero at this share of the samples, as rounded data do.
 _MOST_ZEROS = 0.01
-_CHUNK_VALUES = 2**22
+# Eigenvectors are computed on a grid of at most this side. A finer one is closer where two
+# eigenvalues meet, and slower. CUDA's batched eigh is reported to fail above 32,000 matrices.
+_GRID = 64
+_CHUNK_VALUES = 2**19
 
 
 def find_mask(kspace: Tensor) -> Tensor:
@@ -51,6 +54,8 @@ def find_maps(kspace: Tensor, mask: Tensor) -> Tensor:
 
     Windows of the calibration region span a subspace. Projecting every window of k-space onto it
     is a convolution, so a coils x coils matrix at each pixel; the maps are its first eigenvector.
+    The matrix varies slowly, so the eigenvectors on a coarse grid are a close start, and one
+    power step at each pixel finishes them.
     """
     coils, height, width = kspace.shape
     if coils == 1:
@@ -58,21 +63,38 @@ def find_maps(kspace: Tensor, mask: Tensor) -> Tensor:
     region = kspace[:, *_calibration_region(kspace, mask)]
     region = region / region.abs().max()
     taps = _projection_taps(region)
-    down, across = (
-        _waves(n, k, taps) for n, k in zip((height, width), taps.shape[2:], strict=True)
-    )
-    by_row = torch.einsum("cdij,wj->iwcd", taps, across)
-    rows = max(1, _CHUNK_VALUES // (width * coils**2))
-    maps = torch.cat(
-        [
-            torch.linalg.eigh(torch.tensordot(part, by_row, 1)).eigenvectors[..., -1].clone()
-            for part in down.split(rows)
-        ]
-    )
     # An eigenvector's phase is arbitrary. That of the strongest mix of the coils is smooth.
     strongest = torch.linalg.svd(region.flatten(1), full_matrices=False).U[:, 0]
-    phase = (maps @ strongest.conj()).angle()
-    return (maps * torch.exp(-1j * phase)[..., None]).permute(2, 0, 1).contiguous()
+    grid = min(height, _GRID), min(width, _GRID)
+    down, by_column = _matrices(taps, (height, width), grid)
+    coarse = torch.linalg.eigh(torch.einsum("hi,wicd->whcd", down, by_column)).eigenvectors
+    maps = _in_phase(coarse[..., -1], strongest)
+    if grid != (height, width):
+        parts = torch.view_as_real(maps).flatten(2).movedim(2, 0)[None]
+        parts = F.interpolate(parts, (width, height), mode="bilinear", align_corners=True)[0]
+        maps = torch.view_as_complex(parts.movedim(0, 2).unflatten(2, (-1, 2)).contiguous())
+        down, by_column = _matrices(taps, (height, width), (height, width))
+        run = max(1, _CHUNK_VALUES // (down.numel() * coils))
+        columns = zip(maps.split(run), by_column.split(run), strict=True)
+        maps = torch.cat([_in_phase(_refined(*part, down), strongest) for part in columns])
+    return maps.permute(2, 1, 0).contiguous()
+
+
+def _matrices(taps: Tensor, shape: tuple[int, int], grid: tuple[int, int]) -> tuple[Tensor, Tensor]:
+    """At point (h, w) of an even grid, the matrix is the sum of down[h, i] by_column[w, i]."""
+    down, across = (_waves(*axis, taps) for axis in zip(shape, grid, taps.shape[2:], strict=True))
+    return down, torch.einsum("cdij,wj->wicd", taps, across)
+
+
+def _refined(vectors: Tensor, by_column: Tensor, down: Tensor) -> Tensor:
+    """Unit vectors (w, H, coils) after a power step. No pixel's matrix is formed."""
+    vectors = (down[:, :, None] * vectors[:, :, None]).flatten(2) @ by_column.mT.flatten(1, 2)
+    size = torch.view_as_real(vectors).flatten(2).norm(dim=2, keepdim=True)
+    return torch.where(size > 0, vectors * (1 / size), vectors.shape[2] ** -0.5)
+
+
+def _in_phase(vectors: Tensor, reference: Tensor) -> Tensor:
+    return vectors * torch.exp(-1j * (vectors @ reference.conj()).angle())[..., None]
 
 
 def _calibration_region(kspace: Tensor, mask: Tensor) -> tuple[slice, slice]:
@@ -119,8 +141,8 @@ def _projection_taps(region: Tensor) -> Tensor:
     return torch.stack(shifted).sum(0)
 
 
-def _waves(pixels: int, taps: int, like: Tensor) -> Tensor:
-    """The inverse DFT (pixels, taps), with both origins at the centre."""
-    position, frequency = (torch.arange(n, device=like.device) - n // 2 for n in (pixels, taps))
-    angle = (position[:, None] * frequency).to(like.real.dtype) * (2 * math.pi / pixels)
-    return torch.exp(1j * angle)
+def _waves(pixels: int, points: int, taps: int, like: Tensor) -> Tensor:
+    """The inverse DFT (points, taps) from the first pixel to the last; origins at the centre."""
+    position = torch.linspace(0, pixels - 1, points, dtype=like.real.dtype, device=like.device)
+    frequency = torch.arange(taps, device=like.device) - taps // 2
+    return torch.exp(2j * math.pi / pixels * (position - pixels // 2)[:, None] * frequency)

@@ -34,7 +34,7 @@ _YARDSTICK = "best, one 256x256 image under dct"
 
 @dataclass
 class Instruments:
-    """The cases. Each draws its images in ``stem``-CASE.png."""
+    """The cases. Each that recovers images draws them in ``stem``-CASE.png."""
 
     device: torch.device
     data: Path | None
@@ -68,6 +68,26 @@ class Instruments:
 
             rows = self._table("brain", contenders | self._ours(op, y[0]), scores)
         return rows if contenders else [*rows, {"method": "bart: not installed"}]
+
+    def maps(self) -> Rows:
+        """ESPIRiT on a simulated 15-coil 640x368 slice; agreement is with the first's maps"""
+        kspace = _recordings.simulated_scan(15, (640, 368))
+        with TemporaryDirectory() as folder:
+            contenders: Contenders = {}
+            if shutil.which("bart"):
+                contenders["bart ecalib -m1"] = Bart(kspace, Path(folder)).ecalib
+            scan = kspace.to(self.device)
+            contenders["MultiCoil.calibrate"] = lambda: MultiCoil.calibrate(scan)[0].maps.cpu()
+            seconds, maps = race(contenders, self.device, self.repeats)
+        first = next(iter(maps))
+        inside = maps[first].any(0)
+        rows: Rows = [
+            {"method": name, "seconds": seconds[name]}
+            | {"time over the first's": seconds[name] / seconds[first]}
+            | {"agreement": (maps[first].conj() * maps[name]).sum(0).abs()[inside].mean().item()}
+            for name in maps
+        ]
+        return rows if len(rows) > 1 else [*rows, {"method": "bart: not installed"}]
 
     def tooth(self) -> Rows:
         """20 views, scored against least squares on all 181; TV has its best weight"""

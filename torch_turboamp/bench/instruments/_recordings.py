@@ -12,9 +12,9 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from torch_turboamp.bench._samples import square
+from torch_turboamp.bench._samples import mirrored, square
 from torch_turboamp.io import read_image
-from torch_turboamp.operators import Convolution, Snapshot, Sparse
+from torch_turboamp.operators import Convolution, MultiCoil, Snapshot, Sparse
 from torch_turboamp.operators._sparse import parallel_beams
 
 BANDS = 28
@@ -27,6 +27,20 @@ def brain(path: Path) -> tuple[Tensor, Tensor]:
     held = torch.from_numpy(np.random.RandomState(0).rand(height, width) < 0.1)
     held[height // 2 - 12 : height // 2 + 12, width // 2 - 12 : width // 2 + 12] = False
     return kspace * ~held, kspace * held
+
+
+def simulated_scan(coils: int, shape: tuple[int, int]) -> Tensor:
+    """Noisy k-space (coils, H, W) of an oval photograph: 24 central columns, and every fourth."""
+    down, across = torch.meshgrid([torch.linspace(-1, 1, n) for n in shape], indexing="ij")
+    image = F.interpolate(mirrored(512), shape)[0, 0] * (down.hypot(across) < 0.8)
+    wires = torch.polar(torch.tensor(1.5), torch.arange(coils) * (2 * torch.pi / coils))
+    maps = 1 / (torch.complex(across, down) - wires[:, None, None])
+    kspace = MultiCoil(maps, torch.ones(shape, dtype=torch.bool))(image).view(coils, *shape)
+    noise = torch.randn(
+        kspace.shape, dtype=kspace.dtype, generator=torch.Generator().manual_seed(0)
+    )
+    columns = torch.arange(shape[1]) - shape[1] // 2
+    return (kspace + 0.01 * noise) * ((columns % 4 == 0) | ((columns >= -12) & (columns < 12)))
 
 
 def tooth(path: Path) -> tuple[Sparse, Tensor, Tensor]:

@@ -21,8 +21,12 @@ class Bart:
         coils, height, width = kspace.shape
         (folder / "kspace.hdr").write_text(f"# Dimensions\n1 {height} {width} {coils}\n")
         kspace.mT.to("cpu", torch.complex64).numpy().tofile(folder / "kspace.cfl")
-        self.maps = self._run("ecalib", "-m1", "kspace", "maps")
+        self.maps = self.ecalib()
         self.zero_frequency = kspace[:, height // 2, width // 2].to("cpu", torch.complex64)
+
+    def ecalib(self) -> Tensor:
+        """One set of maps (coils, H, W), which are zero outside the object."""
+        return self._run("ecalib", "-m1", "kspace", "maps")
 
     def pics(self, weight: float) -> Tensor:
         """100 iterations with an l1 penalty on wavelets; (1, H, W)."""

@@ -9,6 +9,7 @@ from torch_turboamp.cli.bench._shared import add_output, new_parser
 
 _CASES = {
     "brain": "8-coil MRI, scored on held-out samples, beside BART if it is installed",
+    "maps": "ESPIRiT on a simulated 15-coil slice, beside BART's; needs no data",
     "tooth": "CT from 20 of 181 views, beside total variation",
     "runner": "snapshot video, beside GAP-TV",
     "drop": "the same",
