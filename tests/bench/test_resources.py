@@ -3,7 +3,10 @@ import sys
 import pytest
 import torch
 
-from torch_turboamp.bench._resources import OperationCounter, race, watch_memory
+from torch_turboamp import denoisers
+from torch_turboamp._tensors import choose
+from torch_turboamp.bench._resources import OperationCounter, count_as_on_a_gpu, race, watch_memory
+from torch_turboamp.bench._speed import Speed
 
 
 def test_rivals_run_in_turn_and_the_least_time_counts(monkeypatch):
@@ -38,3 +41,35 @@ def test_views_are_not_counted_as_operations():
     with OperationCounter() as counter:
         (x.T[:2] @ x + 1).view(-1).sum()
     assert counter.count == 3
+
+
+def test_waits_and_bytes_are_counted():
+    x, flags = torch.ones(100), torch.ones(100, dtype=torch.bool)
+    with count_as_on_a_gpu() as counter:
+        x + x[:1].expand(100)
+        assert (counter.count, counter.waits, counter.bytes) == (1, 0, 400 + 4 + 400)
+        choose(flags, x, -x)  # a CPU would look, and launch nothing
+        assert (counter.count, counter.waits) == (3, 0)
+        x[0].item(), bool(flags[0]), x.tolist(), x[flags], flags.nonzero()
+    assert counter.waits == 5
+
+
+def test_the_compiled_kernels_do_not_hide_operations(monkeypatch):
+    x, counts = torch.rand(1, 1, 16, 16), []
+    for setting in "off", "off", "on":  # the first call makes the constants
+        monkeypatch.setenv("TURBOAMP_KERNELS", setting)
+        with count_as_on_a_gpu() as counter:
+            denoisers.NonLocal()(x, 0.1)
+        counts.append(counter.count)
+    assert counts[1] == counts[2]
+
+
+def test_launches_of_a_matrix_an_fft_and_a_stack(monkeypatch):
+    kinds = ["gaussian", "fourier", "snapshot"]
+    monkeypatch.setattr("torch_turboamp.bench._speed.SIMULATED", kinds)
+    with torch.no_grad():
+        rows = Speed(torch.device("cpu"), shrink=8).launches()
+    assert [row["operator"] for row in rows if row["preset"] == "default"] == kinds
+    for row in rows:
+        assert 0 < row["waits"] < row["operations"] < row["operations, new"]
+        assert row["operations"] > 50 * row["iterations"] and row["kB/pixel"] > 1

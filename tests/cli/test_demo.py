@@ -4,13 +4,16 @@ import pytest
 from PIL import Image
 from torchvision.utils import save_image
 
+from torch_turboamp import kernels
 from torch_turboamp.cli import main
 
 
 def test_the_demo_recovers_the_photograph_and_draws_it(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     assert main(["demo", "--size", "64"]) == 0
-    found = re.findall(r"^(\S+) +NMSE.*PSNR +([\d.]+)", capsys.readouterr().out, re.M)
+    said = capsys.readouterr().out
+    assert f"on cpu with {kernels.status()}" in said or "on cuda" in said
+    found = re.findall(r"^(\S+) +NMSE.*PSNR +([\d.]+)", said, re.M)
     assert [name for name, _ in found] == ["back-projection", "paper-gm", "default", "best"]
     before, paper, default, best = (float(score) for _, score in found)
     assert max(20, before + 10) < paper < default < best

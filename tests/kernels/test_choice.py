@@ -42,7 +42,9 @@ def test_an_unknown_setting_names_the_known_ones(monkeypatch):
 
 @pytest.mark.parametrize("preset", ["default", "best"])
 @pytest.mark.parametrize("source", ["readings", "constants", "checkpoint"])
-def test_a_pass_with_gradients_agrees_with_one_without(preset, source, photos, built, calls):
+def test_a_pass_with_gradients_agrees_with_one_without(
+    preset, source, photos, built, calls, monkeypatch
+):
     op = operators.RandomDCT((32, 32), 400)
     y = op(photos((32, 32))).requires_grad_(source != "constants")
     options = {"iterations": 6, "learnable": source != "readings"}
@@ -53,11 +55,10 @@ def test_a_pass_with_gradients_agrees_with_one_without(preset, source, photos, b
     leaves = [x for x in (y, *layer.parameters()) if x.requires_grad]
     image = layer(y)
     assert psnr(image, expected).min() > 60
-    with _library.switched("off"):
-        slow = torch.autograd.grad(layer(y).square().sum(), leaves)
-    for found, gradient in zip(
-        torch.autograd.grad(image.square().sum(), leaves), slow, strict=True
-    ):
+    fast = torch.autograd.grad(image.square().sum(), leaves)
+    monkeypatch.setenv("TURBOAMP_KERNELS", "off")
+    slow = torch.autograd.grad(layer(y).square().sum(), leaves)
+    for found, gradient in zip(fast, slow, strict=True):
         assert (found - gradient).norm() < 0.02 * gradient.norm()
 
 

@@ -13,14 +13,25 @@ from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, TypeVar
+from unittest.mock import patch
 
 import torch
+from torch import Tensor
+from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from torch_turboamp import kernels
+from torch_turboamp import _tensors, kernels
 from torch_turboamp._heap import release_freed_memory
+from torch_turboamp.denoisers.invariant import _prior as _trees
+from torch_turboamp.denoisers.non_local import _patches
 
 T = TypeVar("T")
+
+# The host needs the result of these, or its size, or their error code.
+_WAITING = {
+    *("_local_scalar_dense", "equal", "nonzero", "masked_select", "_unique2", "unique_consecutive"),
+    *("_linalg_check_errors", "_linalg_eigh", "_linalg_svd"),
+}
 
 
 def timed(function: Callable[[], T], device: torch.device) -> tuple[T, float]:
@@ -86,15 +97,64 @@ def in_new_process(function: Callable[..., T], *arguments: Any) -> T:
 
 
 class OperationCounter(TorchDispatchMode):
-    """Counts the tensor operations that compute: about one kernel launch each on a GPU."""
+    """Counts the tensor operations that compute: about one kernel launch each on a GPU.
+
+    The compiled kernels stand aside while it is active.
+
+    Attributes:
+        waits: the operations at which the host would wait for a GPU.
+        bytes: the sizes of all their inputs and outputs, with a broadcast value counted once.
+    """
 
     def __init__(self) -> None:
         super().__init__()
-        self.count = 0
+        self.count = self.waits = self.bytes = 0
 
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        self.count += not (func.is_view or func is torch.ops.aten._unsafe_view.default)
+        result, name = func(*args, **(kwargs or {})), func.overloadpacket.__name__
+        if func.is_view or name == "_unsafe_view":
+            return result
+        self.count += 1
+        masked = name == "index" and any(x is not None and x.dtype == torch.bool for x in args[1])
+        self.waits += masked or name in _WAITING
+        if "empty" not in name:
+            self.bytes += _stored_bytes((args, result))
+        return result
+
+
+def _stored_bytes(x: Any) -> int:
+    if not isinstance(x, Tensor):
+        return sum(map(_stored_bytes, x)) if isinstance(x, tuple | list) else 0
+    if x.layout != torch.strided:  # a value and an index for each entry
+        return x._nnz() * (x.element_size() + 4)
+    return x.element_size() * math.prod(
+        n for n, step in zip(x.shape, x.stride(), strict=True) if step
+    )
+
+
+class _HostReads(TorchFunctionMode):
+    """Adds the waits that are no tensor operation on a CPU."""
+
+    def __init__(self, counter: OperationCounter) -> None:
+        super().__init__()
+        self.counter = counter
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        self.counter.waits += func in (Tensor.tolist, Tensor.cpu)
         return func(*args, **(kwargs or {}))
+
+
+@contextlib.contextmanager
+def count_as_on_a_gpu() -> Iterator[OperationCounter]:
+    """A counter, with a GPU's chunks and without the choices that a CPU makes by looking."""
+    with (
+        patch.object(_tensors, "can_read", lambda _: False),
+        patch.object(_trees, "_CPU_CHUNK", _trees._GPU_CHUNK),
+        patch.object(_patches, "_CPU_CHUNK", _patches._GPU_CHUNK),
+        OperationCounter() as counter,
+        _HostReads(counter),
+    ):
+        yield counter
 
 
 def count_kernels(function: Callable[[], Any]) -> dict[str, int]:

@@ -12,11 +12,13 @@ import torch
 from torch import Tensor
 
 from torch_turboamp import TurboAMP, baselines
+from torch_turboamp._limits import dimensions
 from torch_turboamp.bench import _isolated
 from torch_turboamp.bench._images import load_images, load_msrc
 from torch_turboamp.bench._records import quality
 from torch_turboamp.bench._resources import (
     OperationCounter,
+    count_as_on_a_gpu,
     count_kernels,
     in_new_process,
     race,
@@ -25,7 +27,8 @@ from torch_turboamp.bench._resources import (
 from torch_turboamp.bench._samples import mirrored, photographs
 from torch_turboamp.bench._sensing import parse_operators
 from torch_turboamp.bench._solvers import PRESETS
-from torch_turboamp.catalogue.spec import build_operator
+from torch_turboamp.catalogue import CATALOGUE, SIMULATED
+from torch_turboamp.catalogue.spec import OperatorSpec, build_operator
 from torch_turboamp.layer import Preset
 from torch_turboamp.operators import Dense, Gaussian, Operator
 
@@ -199,6 +202,12 @@ class Speed:
             for preset, name in cases
         ]
 
+    def launches(self) -> Rows:
+        """What one solve asks of a GPU, checks included; a new operator adds its probes. At 25%"""
+        cases: list[tuple[Preset, str]] = [("default", name) for name in SIMULATED]
+        cases += [("best", name) for name in ("dct", "fourier")]
+        return [self._launches(*case) for case in cases]
+
     def scaling(self) -> Rows:
         """One image, dct at 25%, each size in a new process"""
         rows = [self._large("default", side) for side in (256, 512, 1024, 2048)]
@@ -243,6 +252,29 @@ class Speed:
         for method in methods:
             method.prepare()
         return [(m, op(x)) for m, op, x in zip(methods, ops, self.set11, strict=True)]
+
+    def _launches(self, preset: Preset, name: str) -> dict[str, Any]:
+        entry = CATALOGUE[name]
+        whole_matrix = entry.matrix is not None and name != "block"
+        x = mirrored(max((64 if whole_matrix else 256) // self.shrink, 32))[0, 0].to(self.device)
+        x = torch.stack([x.roll(t, 1) for t in range(8)]) if entry.planes else x
+        op = OperatorSpec(name, tuple(x.shape), 0.25).build().to(self.device)
+        layer, y = TurboAMP(op, preset).to(self.device), op(x)
+        with count_as_on_a_gpu() as first:
+            layer.solve(y)
+        with count_as_on_a_gpu() as later:
+            result = layer.solve(y)
+        return {
+            "preset": preset,
+            "operator": name,
+            "size": dimensions(x.shape),
+            "iterations": int(result.iterations.max()),
+            "operations": later.count,
+            "waits": later.waits,
+            "kB/pixel": later.bytes / x.numel() / 1e3,
+            "operations, new": first.count,
+            "waits, new": first.waits,
+        }
 
     def _large(self, preset: Preset, side: int) -> dict[str, Any]:
         size = side // self.shrink

@@ -1,12 +1,10 @@
 """Loading the compiled library, deciding when it serves, and calling it."""
 
-import contextlib
 import ctypes
 import functools
 import os
 import struct
 import warnings
-from collections.abc import Iterator
 from importlib.machinery import EXTENSION_SUFFIXES
 from typing import NamedTuple
 
@@ -42,20 +40,6 @@ def runnable() -> list[str]:
     """The instruction sets that this processor has, as torch sees it; narrowest first."""
     names, widest = list(_sources.instruction_sets()), torch.backends.cpu.get_cpu_capability()
     return names[: names.index(widest.lower()) + 1] if widest.lower() in names else names[:1]
-
-
-@contextlib.contextmanager
-def switched(setting: str) -> Iterator[None]:
-    """The whole process with another value of the switch."""
-    before = os.environ.get(_SWITCH)
-    os.environ[_SWITCH] = setting
-    try:
-        yield
-    finally:
-        if before is None:
-            del os.environ[_SWITCH]
-        else:
-            os.environ[_SWITCH] = before
 
 
 def serves(image: Tensor, *others: Tensor | None) -> bool:

@@ -11,7 +11,7 @@ from torch_turboamp.kernels._library import call, dense
 
 
 class Trees(NamedTuple):
-    """Where the trees lie: (shifts, rows, columns) of them, with ``upper`` tiers above the leaves."""
+    """The (shifts, rows, columns) of trees, each with ``upper`` tiers above the leaves."""
 
     roots: tuple[int, int, int]
     offsets: Sequence[tuple[int, int]]

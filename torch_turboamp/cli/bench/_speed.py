@@ -10,7 +10,7 @@ from torch_turboamp.cli.bench._shared import add_output, new_parser
 
 _CASES = (
     *("first-image", "pairs", "spgl1", "ista-net", "sodas-net", "scaling", "first-call"),
-    *("operations", "bm3d", "best-memory", "backward"),
+    *("operations", "launches", "bm3d", "best-memory", "backward"),
 )
 
 
