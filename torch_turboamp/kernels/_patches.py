@@ -46,8 +46,8 @@ def filter_groups(
 ) -> Tensor:
     """The sums of weight removed, weight, and with ``ranks`` weight rank, as channels."""
     (batch, channels, *pixels), side = noisy.shape, len(window)
-    if depth > pixels[0] or side > min(pixels[1:]):
-        raise IndexError("the patches are larger than the image")
+    if depth > pixels[0] or side > min(pixels[1:]) or not groups.numel():
+        raise IndexError("filter_groups: the plan or the state does not fit the image")
     sums = noisy.new_empty(batch, channels + 1 + ranks, *pixels)
     call(
         "filter_groups",

@@ -13,12 +13,12 @@ struct Arguments {
     Index count, size;  // of the groups
     Index terms;        // 1 for the sum of weights; 2 for that of weight rank too
     double least_ridge;
-    const float *noisy, *guide;      // (batch, channels, frames, height, width)
-    const float *profile;            // (batch, frames, height, width), or null
+    const float *noisy, *guide;       // (batch, channels, frames, height, width)
+    const float *profile;             // (batch, frames, height, width), or null
     const float *ridge, *mean_ridge;  // (batch,)
-    const float *window, *cosines;   // (side,), and (side, side) with the vectors as columns
-    const Index *groups;             // (batch, count, size)
-    float *sums;                     // (batch, channels + terms, frames, height, width)
+    const float *window, *cosines;    // (side,), and (side, side) with the vectors as columns
+    const Index *groups;              // (batch, count, size)
+    float *sums;                      // (batch, channels + terms, frames, height, width)
 };
 
 // The groups of one task. Fewer spread better over threads, and repeat more of their margins.
@@ -45,10 +45,11 @@ struct Sums {
 // target[i] = sum over k of weights[k] source[i + k step], for i < count
 void slide(const float *source, float *__restrict target, Index count, Index step,
            const float *weights, Index taps) {
+    constexpr Index CACHED = 1024;
     std::fill_n(target, count, 0.f);
-    for (Index start = 0; start < count; start += 1024)
+    for (Index start = 0; start < count; start += CACHED)
         for (Index k = 0; k < taps; ++k)
-            for (Index i = start; i < std::min(count, start + 1024); ++i)
+            for (Index i = start; i < std::min(count, start + CACHED); ++i)
                 target[i] += weights[k] * source[i + k * step];
 }
 
@@ -58,7 +59,7 @@ class Filter {
     const Source &source;
     const Index m = a.size, run = a.side * a.channels, n = a.depth * a.side * run;
     // An odd length spreads a column over the cache's sets.
-    Matrix<Floats> patches{m, n | 1}, guide{m, n | 1}, square{m, m | 1}, each{2, m}, means{4, n};
+    Matrix<Floats> patches{m, n | 1}, guide{m, n | 1}, square{m, m | 1}, each{2, m}, means{3, n};
     Floats *const precision = each[0], *const inverse = each[1];
     Floats *const mean = means[0], *const guide_mean = means[1], *const spare = means[2];
     Floats whole;  // the sum of the precisions
@@ -80,7 +81,10 @@ class Filter {
             for (Index t = 0; t < a.depth; ++t)
                 for (Index y = 0; y < a.side; ++y, ours += run, theirs += run)
                     read_runs(source.pixels[t * a.height + y], starts, 2 * run,
-                              [&](Index v, Floats x) { (v & 1 ? theirs : ours)[v >> 1] = x; });
+                              [&](Index v, Floats x) {
+                                  if (v & 1) theirs[v >> 1] = x;
+                                  else ours[v >> 1] = x;
+                              });
         }
     }
 
@@ -119,16 +123,19 @@ class Filter {
         transform(mean, cosines.transposed());
         transform(guide_mean, cosines.transposed());
         Floats variance = source.mean_ridge / whole;
-        for (Index v = 0; v < n; ++v) mean[v] *= variance / (variance + guide_mean[v] * guide_mean[v]);
-        for (Index t = 0; t < a.depth; ++t) std::fill_n(mean + t * a.side * run, a.channels, Floats{});
+        for (Index v = 0; v < n; ++v)
+            mean[v] *= variance / (variance + guide_mean[v] * guide_mean[v]);
+        for (Index t = 0; t < a.depth; ++t)
+            std::fill_n(mean + t * a.side * run, a.channels, Floats{});
         transform(mean, cosines);
     }
 
     // Leaves L below the diagonal of `square`, and the reciprocals of its diagonal in `inverse`.
     void factorise() {
         View<Floats> lower = square.view();
-        multiply<4, REGISTERS / 8 + (REGISTERS < 32), true>(m, m, n, guide.view(), guide.view(),
-                                [&](Index i, Index j, Floats sum) { lower(i, j) = sum; });
+        multiply<std::min(BLOCK_ROWS, 4), 4, true>(
+            m, m, n, guide.view(), guide.view(),
+            [&](Index i, Index j, Floats sum) { lower(i, j) = sum; });
         Floats energy = {};
         for (Index i = 0; i < m; ++i) energy += lower(i, i);
         Floats ridge = source.ridge + float(a.least_ridge) * energy;
@@ -163,19 +170,23 @@ class Filter {
     void remove() {
         View<Floats> inner = square.view(), p = patches.view(), w = guide.view();
         multiply(m, m, n, p, w, [&](Index i, Index j, Floats sum) { inner(i, j) = sum; });
-        multiply(m, n, m, inner, w.transposed(), [&](Index i, Index v, Floats sum) { p(i, v) -= sum; });
+        multiply(m, n, m, inner, w.transposed(),
+                 [&](Index i, Index v, Floats sum) { p(i, v) -= sum; });
     }
 
     void scatter(const Corner *const *corners, Index used, Floats rank, Sums &sums) {
         Floats share = 1 / (1 + rank);
         for (Index i = 0; i < m; ++i) {
-            Floats weight = share * precision[i] * square_root(precision[i]), ranked = weight * rank;
+            // The precision to the power _CALM.
+            Floats weight = share * precision[i] * square_root(precision[i]);
+            Floats ranked = weight * rank;
             Floats *values = patches[i];
             for (Index v = 0; v < n; ++v) values[v] = (values[v] + mean[v]) * weight * taper[0][v];
             Index starts[LANES];
             for (int lane = 0; lane < used; ++lane) {
                 Corner corner = corners[lane][i];
-                Index row = (corner.frame - sums.first_frame) * sums.rows + corner.row - sums.first_row;
+                Index row =
+                    (corner.frame - sums.first_frame) * sums.rows + corner.row - sums.first_row;
                 Index start = row * a.width + corner.column;
                 for (Index t = 0; t < a.depth; ++t) {
                     float *pair = sums.weights[t * sums.rows] + 2 * start;
@@ -188,10 +199,9 @@ class Filter {
                     float *row = sums.removed[t * sums.rows + y];
                     write_runs(values, run, [&](int lane, Index v, Floats x) {
                         if (lane >= used) return;
-                        Floats before;
-                        std::memcpy(&before, row + starts[lane] + v, sizeof x);
-                        x += before;
-                        std::memcpy(row + starts[lane] + v, &x, sizeof x);
+                        // A short addition crosses fewer cache lines.
+                        if (run <= LANES / 2) add_to<LANES / 2>(row + starts[lane], x);
+                        else add_to<LANES>(row + starts[lane] + v, x);
                     });
                 }
         }
@@ -221,15 +231,16 @@ Sums filter_run(const Arguments &a, const Source &source, const Index *groups, I
     std::vector<Corner> corners(count * a.size);
     Corner low{INT32_MAX, INT32_MAX, 0}, high{};
     for (Corner &corner : corners) {
-        Index number = *groups++, line = number / a.width;
-        corner.frame = a.frames > 1 ? line / rows : 0;
-        corner.row = line - corner.frame * rows, corner.column = number % a.width;
-        if (number < 0 || number >= numbers || corner.column > a.width - a.side)
+        Index number = *groups++, line = number / a.width, column = number % a.width;
+        if (number < 0 || number >= numbers || column > a.width - a.side)
             throw std::out_of_range("patch");
+        corner.frame = a.frames > 1 ? line / rows : 0;
+        corner.row = line - corner.frame * rows, corner.column = column;
         low.frame = least(low.frame, corner.frame), high.frame = greatest(high.frame, corner.frame);
         low.row = least(low.row, corner.row), high.row = greatest(high.row, corner.row);
     }
-    Sums sums{low.frame, high.frame - low.frame + a.depth, low.row, high.row - low.row + a.side, {}, {}};
+    Sums sums{low.frame, high.frame - low.frame + a.depth, low.row, high.row - low.row + a.side, {},
+              {}};
     Index lines = sums.frames * sums.rows;
     sums.removed = Matrix<float>::zeros(lines + ceil_div(LANES, a.width), a.width * a.channels);
     sums.weights = Matrix<float>::zeros(lines, 2 * a.width);
@@ -256,7 +267,8 @@ Matrix<float> patch_precisions(const Arguments &a, const float *profile) {
 
 // Adds up one frame of all tasks, in their order, and spreads the weights over their patches.
 void collect(const Arguments &a, const std::vector<Sums> &parts, Index t, float *target) {
-    Index frame = a.height * a.width, plane = a.frames * frame, margin = (a.side - 1) * (a.width + 1);
+    Index frame = a.height * a.width, plane = a.frames * frame,
+          margin = (a.side - 1) * (a.width + 1);
     auto weights = Matrix<float>::zeros(3, margin + frame);
     for (Index c = 0; c < a.channels; ++c) std::fill_n(target + c * plane, frame, 0.f);
     for (const Sums &part : parts) {
@@ -273,7 +285,8 @@ void collect(const Arguments &a, const std::vector<Sums> &parts, Index t, float 
     for (Index term = 0; term < a.terms; ++term) {
         Index lead = (a.side - 1) * a.width;
         slide(weights[term] + a.side - 1, weights[2], lead + frame, -1, a.window, a.side);
-        slide(weights[2] + lead, target + (a.channels + term) * plane, frame, -a.width, a.window, a.side);
+        slide(weights[2] + lead, target + (a.channels + term) * plane, frame, -a.width, a.window,
+              a.side);
     }
 }
 
@@ -282,15 +295,14 @@ void filter_image(const Arguments &a, Index image, Threads threads) {
     Index lines = a.frames * a.height, slack = ceil_div(LANES, a.width);
     Source source{{lines + slack, 2 * C * a.width}, {}, a.ridge[image], a.mean_ridge[image]};
     std::fill_n(source.pixels[lines], LANES, 0.f);
-    threads.each(2, [&](Index task) {
-        if (task && a.profile) source.precision = patch_precisions(a, a.profile + image * pixels);
-        for (Index c = 0; c < C && !task; ++c) {
-            const float *noisy = a.noisy + (image * C + c) * pixels;
-            const float *guide = a.guide + (image * C + c) * pixels;
-            float *pair = source.pixels[0] + 2 * c;
-            for (Index i = 0; i < pixels; ++i) pair[2 * C * i] = noisy[i], pair[2 * C * i + 1] = guide[i];
-        }
-    });
+    for (Index c = 0; c < C; ++c) {
+        const float *noisy = a.noisy + (image * C + c) * pixels;
+        const float *guide = a.guide + (image * C + c) * pixels;
+        float *pair = source.pixels[0] + 2 * c;
+        for (Index i = 0; i < pixels; ++i)
+            pair[2 * C * i] = noisy[i], pair[2 * C * i + 1] = guide[i];
+    }
+    if (a.profile) source.precision = patch_precisions(a, a.profile + image * pixels);
     std::vector<Sums> parts(ceil_div(a.count, RUN));
     threads.each(parts.size(), [&](Index task) {
         const Index *groups = a.groups + (image * a.count + task * RUN) * a.size;

@@ -10,7 +10,8 @@
 #include <utility>
 
 #define INLINE inline __attribute__((always_inline))
-#define UNROLL _Pragma("GCC unroll 16")
+// A loop that is unrolled, so that the arrays that it indexes stay in registers.
+#define UNROLLED(i, count) _Pragma("GCC unroll 16") for (int i = 0; i < count; ++i)
 
 #if defined(__AVX512F__)
 constexpr int LANES = 16, REGISTERS = 32;
@@ -21,6 +22,9 @@ constexpr int LANES = 4, REGISTERS = 32;
 #else
 constexpr int LANES = 4, REGISTERS = 16;
 #endif
+
+// The rows of a block of four columns of sums, which leave a few registers for their terms.
+constexpr int BLOCK_ROWS = REGISTERS / 5;
 
 using Index = std::int64_t;
 typedef float Floats __attribute__((vector_size(4 * LANES)));
@@ -55,6 +59,14 @@ template <class T> struct Matrix {
 template <class V> INLINE V least(V a, V b) { return a < b ? a : b; }
 template <class V> INLINE V greatest(V a, V b) { return a > b ? a : b; }
 
+INLINE Floats load(const float *source) {
+    Floats values;
+    std::memcpy(&values, source, sizeof values);
+    return values;
+}
+
+INLINE void store(float *target, Floats values) { std::memcpy(target, &values, sizeof values); }
+
 INLINE Floats square_root(Floats x) {
     for (int lane = 0; lane < LANES; ++lane) x[lane] = std::sqrt(x[lane]);
     return x;
@@ -64,6 +76,16 @@ INLINE float sum_of_lanes(Floats x) {
     float sum = 0;
     for (int lane = 0; lane < LANES; ++lane) sum += x[lane];
     return sum;
+}
+
+// Adds the first COUNT lanes to as many floats.
+template <int COUNT> INLINE void add_to(float *target, Floats values) {
+    typedef float Run __attribute__((vector_size(4 * COUNT)));
+    Run sum, part;
+    std::memcpy(&sum, target, sizeof sum);
+    std::memcpy(&part, &values, sizeof part);
+    sum += part;
+    std::memcpy(target, &sum, sizeof sum);
 }
 
 // exp(x) for x <= 0, as 2^n exp(r) with |r| <= log(2) / 2. It is zero below -88, and NaN for NaN.
@@ -85,7 +107,7 @@ INLINE Floats exponential(Floats x) {
 // Swaps the off-diagonal blocks of side SIDE, and then those of every smaller side.
 template <int SIDE, int... I>
 INLINE void swap_blocks(Floats *rows, std::integer_sequence<int, I...> lanes) {
-    UNROLL for (int row = 0; row < LANES; ++row) {
+    UNROLLED(row, LANES) {
         if (row & SIDE) continue;
         Floats a = rows[row], b = rows[row + SIDE];
         rows[row] = SHUFFLE(a, b, (I & SIDE ? LANES + I - SIDE : I)...);
@@ -104,13 +126,9 @@ template <class Take>
 INLINE void read_runs(const float *source, const Index *starts, Index length, Take take) {
     for (Index first = 0; first < length; first += LANES) {
         Floats block[LANES];
-        UNROLL for (int lane = 0; lane < LANES; ++lane) {
-            Floats run;
-            std::memcpy(&run, source + first + starts[lane], sizeof run);
-            block[lane] = run;
-        }
+        UNROLLED(lane, LANES) block[lane] = load(source + first + starts[lane]);
         transpose(block);
-        UNROLL for (int i = 0; i < LANES; ++i)
+        UNROLLED(i, LANES)
             if (first + i < length) take(first + i, block[i]);
     }
 }
@@ -119,31 +137,29 @@ INLINE void read_runs(const float *source, const Index *starts, Index length, Ta
 template <class Put> INLINE void write_runs(const Floats *values, Index length, Put put) {
     for (Index first = 0; first < length; first += LANES) {
         Floats block[LANES];
-        UNROLL for (int i = 0; i < LANES; ++i)
-            block[i] = first + i < length ? values[first + i] : Floats{};
+        UNROLLED(i, LANES) block[i] = first + i < length ? values[first + i] : Floats{};
         transpose(block);
-        UNROLL for (int lane = 0; lane < LANES; ++lane) put(lane, first, block[lane]);
+        UNROLLED(lane, LANES) put(lane, first, block[lane]);
     }
 }
 
 // Calls take(i, j, sum over k < inner of a(i, k) b(j, k)) for i < rows and j < columns, in blocks
 // that fill the registers. With LOWER, it skips the blocks above the diagonal.
-template <int ROWS = REGISTERS / 5, int COLUMNS = 4, bool LOWER = false, class A, class B, class Take>
+template <int ROWS = BLOCK_ROWS, int COLUMNS = 4, bool LOWER = false, class A, class B, class Take>
 INLINE void multiply(Index rows, Index columns, Index inner, View<A> a, View<B> b, Take take) {
     for (Index top = 0; top < rows; top += ROWS) {
         const A *ours[ROWS];
-        UNROLL for (int i = 0; i < ROWS; ++i) ours[i] = &a(std::min(top + i, rows - 1), 0);
+        UNROLLED(i, ROWS) ours[i] = &a(std::min(top + i, rows - 1), 0);
         for (Index left = 0; left < columns && !(LOWER && left >= top + ROWS); left += COLUMNS) {
             const B *theirs[COLUMNS];
-            UNROLL for (int j = 0; j < COLUMNS; ++j)
-                theirs[j] = &b(std::min(left + j, columns - 1), 0);
+            UNROLLED(j, COLUMNS) theirs[j] = &b(std::min(left + j, columns - 1), 0);
             Floats sums[ROWS][COLUMNS] = {};
             for (Index k = 0; k < inner; ++k)
-                UNROLL for (int i = 0; i < ROWS; ++i)
-                    UNROLL for (int j = 0; j < COLUMNS; ++j)
+                UNROLLED(i, ROWS)
+                    UNROLLED(j, COLUMNS)
                         sums[i][j] += ours[i][k * a.across] * theirs[j][k * b.across];
-            UNROLL for (int i = 0; i < ROWS; ++i)
-                UNROLL for (int j = 0; j < COLUMNS; ++j)
+            UNROLLED(i, ROWS)
+                UNROLLED(j, COLUMNS)
                     if (top + i < rows && left + j < columns) take(top + i, left + j, sums[i][j]);
         }
     }

@@ -11,8 +11,8 @@ namespace {
 struct Arguments {
     Threads threads;
     Index batch, channels, frames, height, width;
-    Index depth, side;  // of a patch
-    Index size;         // of a group; no more than the candidates of a cell
+    Index depth, side;   // of a patch
+    Index size;          // of a group; no more than the candidates of a cell
     const float *image;  // (batch, channels, frames, height, width)
     struct Axis {
         Index cells, references, window;
@@ -34,18 +34,18 @@ void measure(const float *image, const std::vector<Index> &values, const Index *
     Index length = values.size(), count = candidates.size();
     Matrix<Floats> own(1, length);
     for (Index v = 0; v < length; ++v)
-        for (int lane = 0; lane < LANES; ++lane) own[0][v][lane] = image[references[lane] + values[v]];
+        for (int lane = 0; lane < LANES; ++lane)
+            own[0][v][lane] = image[references[lane] + values[v]];
     for (Index first = 0; first < count; first += AT_ONCE) {
         const float *others[AT_ONCE];
-        UNROLL for (int j = 0; j < AT_ONCE; ++j)
-            others[j] = image + candidates[std::min(first + j, count - 1)];
+        UNROLLED(j, AT_ONCE) others[j] = image + candidates[std::min(first + j, count - 1)];
         Floats sums[AT_ONCE] = {};
         for (Index v = 0; v < length; ++v)
-            UNROLL for (int j = 0; j < AT_ONCE; ++j) {
+            UNROLLED(j, AT_ONCE) {
                 Floats difference = own[0][v] - others[j][values[v]];
                 sums[j] += difference * difference;
             }
-        UNROLL for (int j = 0; j < AT_ONCE; ++j)
+        UNROLLED(j, AT_ONCE)
             if (first + j < count)
                 distances[first + j] = least((Ints)sums[j] & FARTHEST, Ints{} + INFINITE);
     }
@@ -106,8 +106,10 @@ void match_cell(const Arguments &a, const std::vector<Index> &values, Index task
     // The candidates' first pixels, and the references' places among them.
     std::vector<Index> candidates(time.window * down.window * across.window), references;
     for (Index line = 0, width = across.window; line < time.window * down.window; ++line) {
-        Index row = (time.first[t] + line / down.window) * a.height + down.first[y] + line % down.window;
-        std::iota(&candidates[line * width], &candidates[line * width] + width, row * a.width + across.first[x]);
+        Index row =
+            (time.first[t] + line / down.window) * a.height + down.first[y] + line % down.window;
+        std::iota(&candidates[line * width], &candidates[line * width] + width,
+                  row * a.width + across.first[x]);
     }
     auto place = [](const Arguments::Axis &axis, Index cell, Index i) {
         return axis.positions[cell * axis.references + i] - axis.first[cell];
@@ -115,9 +117,9 @@ void match_cell(const Arguments &a, const std::vector<Index> &values, Index task
     for (Index i = 0; i < time.references; ++i)
         for (Index j = 0; j < down.references; ++j)
             for (Index k = 0; k < across.references; ++k)
-                references.push_back(
-                    (place(time, t, i) * down.window + place(down, y, j)) * across.window +
-                    place(across, x, k));
+                references.push_back((place(time, t, i) * down.window + place(down, y, j)) *
+                                         across.window +
+                                     place(across, x, k));
 
     Index count = candidates.size(), members = references.size(), frame = a.height * a.width;
     Matrix<Ints> distances(1, count);
@@ -125,7 +127,8 @@ void match_cell(const Arguments &a, const std::vector<Index> &values, Index task
         Index own[LANES], used = std::min<Index>(LANES, members - first);
         for (int lane = 0; lane < LANES; ++lane)
             own[lane] = candidates[references[first + lane % used]];
-        measure(a.image + image * a.channels * a.frames * frame, values, own, candidates, distances[0]);
+        measure(a.image + image * a.channels * a.frames * frame, values, own, candidates,
+                distances[0]);
         for (int lane = 0; lane < used; ++lane) distances[0][references[first + lane]][lane] = -1;
         std::vector<Ints> found = nearest(distances[0], count, a.size);
         Index *groups = a.groups + (task * members + first) * a.size;
@@ -145,7 +148,8 @@ void match(const Arguments &a) {
         cells *= axis.cells;
         for (Index i = 0; i < axis.cells * axis.references; ++i) {
             Index first = axis.first[i / axis.references], last = first + axis.window - 1;
-            if (first < 0 || last > room[d] || axis.positions[i] < first || axis.positions[i] > last)
+            if (first < 0 || last > room[d] || axis.positions[i] < first ||
+                axis.positions[i] > last)
                 throw std::out_of_range("window");
         }
     }
@@ -153,7 +157,8 @@ void match(const Arguments &a) {
     for (Index c = 0; c < a.channels; ++c)
         for (Index t = 0; t < a.depth; ++t)
             for (Index i = 0; i < a.side * a.side; ++i)
-                values.push_back(((c * a.frames + t) * a.height + i / a.side) * a.width + i % a.side);
+                values.push_back(((c * a.frames + t) * a.height + i / a.side) * a.width +
+                                 i % a.side);
     a.threads.each(cells, [&](Index task) { match_cell(a, values, task); });
 }
 
