@@ -29,7 +29,7 @@ class Bands:
         tiers: (tiers, bands), one where a band belongs to a tier.
         outputs: (tiers,), the coefficients of a node; a root also has the approximation.
         subbands: (levels, 3, bands), one where a band lies in a level and an orientation.
-        height: (bands,), how many levels a band lies above the finest.
+        height: (bands,), how many levels a band lies above the finest; as numbers, ``heights``.
         orientation: (3, bands), one where a band has an orientation.
     """
 
@@ -64,7 +64,8 @@ class Bands:
         self.subbands = table(
             [[float(k == (j, o)) for k in kinds] for j in range(levels) for o in range(3)]
         ).view(levels, 3, -1)
-        self.height = table([[levels - 1.0 - k[0] for k in kinds]])[0]
+        self.heights = [levels - 1.0 - k[0] for k in kinds]
+        self.height = table([self.heights])[0]
         self.outputs = table([[self.sizes[0] + 1, *self.sizes[1:]]])[0]
         self.orientation = self.subbands.sum(0)
 

@@ -65,7 +65,8 @@ class Inference:
         self.covariance = sandwich(self.whitening[:, None, None], model.covariance)
         unit = identity(self.covariance)
         if not self.white:
-            unit = (1 + _FLOOR * 4**self.bands.height).view(-1, 1, 1) * unit
+            floors = constant(tuple([1 + _FLOOR * 4**h for h in self.bands.heights]), unit)
+            unit = floors.view(-1, 1, 1) if len(unit) == 1 else floors.view(-1, 1, 1) * unit
         self.factor = whitening(self.covariance + unit)
         self.precision, self.transitions = times(self.factor.mT, self.factor), model.transitions
         self.precisions = self.precision.split(self.bands.sizes, 2)

@@ -23,7 +23,7 @@ from torch_turboamp.denoisers._stacks import count_frames, from_tall, to_tall
 from torch_turboamp.denoisers.invariant import _passes, _states
 from torch_turboamp.denoisers.invariant._cubes import error_pattern, shrink_cubes
 from torch_turboamp.denoisers.invariant._inference import Inference
-from torch_turboamp.denoisers.invariant._shifts import OFFSETS, ShiftedTiles
+from torch_turboamp.denoisers.invariant._shifts import OFFSETS, ShiftedTiles, shifted_tiles
 from torch_turboamp.denoisers.invariant._states import Model, sandwich
 from torch_turboamp.denoisers.sparse._prior import Sparse
 from torch_turboamp.wavelet import WaveletTransform
@@ -94,7 +94,7 @@ class InvariantTree(Denoiser):
 
     def _tiles(self, like: Tensor, shifts: int) -> ShiftedTiles:
         levels = max(1, min(self.levels, min(like.shape[-2:]).bit_length() - 2))
-        return ShiftedTiles(like, levels, self.wavelet, shifts, _chunk(like))
+        return shifted_tiles(like, levels, self.wavelet, shifts, _chunk(like))
 
     def start(self, plan: ShiftedTiles, noisy: Tensor, noise: Noise) -> Any:
         if _takes_cubes(noise):

@@ -1,17 +1,23 @@
 """The trees of several shifts of an image, with leaves of 4x4 pixels."""
 
+import functools
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from torch_turboamp._checks import can_read
 from torch_turboamp.denoisers._forest import nest, siblings
 from torch_turboamp.denoisers._tiles import Tiles, pick
 from torch_turboamp.denoisers.invariant._bands import Bands
 
 # Each run of four puts the leaves' edges in every row and column of pixels.
 OFFSETS = ((0, 0), (5, 7), (10, 13), (15, 2), (3, 9), (6, 4), (9, 14), (12, 11))
+# So many tables are kept for later solves, for images of at most so many pixels. Each takes about
+# 100 bytes a pixel, and saves about 90 operations.
+_KEPT, _MOST_KEPT_PIXELS = 4, 2**18
 
 
 class ShiftedTiles(Tiles):
@@ -75,3 +81,22 @@ class ShiftedTiles(Tiles):
             kept += len(rows) * len(columns)
         strips = self.in_strips(nest(torch.stack(masks), self.bands.upper))
         return strips, len(masks) * height * width / kept
+
+
+def shifted_tiles(like: Tensor, *options: Any) -> ShiftedTiles:
+    """``ShiftedTiles(like, *options)``, which is kept unless it is large or being traced."""
+    height, width = like.shape[-2:]
+    traced = (
+        not can_read(like) or torch.jit.is_tracing() or torch._C._are_functorch_transforms_active()
+    )
+    if traced or height * width > _MOST_KEPT_PIXELS:
+        return ShiftedTiles(like, *options)
+    return _kept(height, width, like.dtype, like.device, *options)
+
+
+@functools.lru_cache(_KEPT)
+def _kept(
+    height: int, width: int, dtype: torch.dtype, device: torch.device, *options: Any
+) -> ShiftedTiles:
+    with torch.inference_mode(False):
+        return ShiftedTiles(torch.empty(0, height, width, dtype=dtype, device=device), *options)

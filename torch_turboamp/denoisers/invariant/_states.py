@@ -113,7 +113,7 @@ def learn(covariance: Tensor, surprise: Tensor, counts: Tensor, precision: Tenso
     ratio = torch.addcdiv(unit, surprise, (counts + _PSEUDO_COUNT)[..., None, None])
     seeded = covariance.add(unit, alpha=_SEED)
     if precision is None:
-        return sandwich(cholesky(seeded), ratio)
+        return seeded * ratio if len(unit) == 1 else sandwich(cholesky(seeded), ratio)
     haste = diagonal(ratio).clamp(*_HASTY_RATIOS).pow(_HASTE * diagonal(precision))[..., None, :]
     if len(unit) == 1:
         return seeded * ratio * haste

@@ -45,11 +45,17 @@ def filter_image(
     tile_sums, cosines = _compiled_sums, cosine_basis(side, noisy)
     if not serves(*images, noise.profile, *ridges):
         tile_sums, cosines = _tile_sums, patch_cosines(cosines, identity(colouring))
-    sums = noisy.new_zeros(len(noisy), noisy.shape[1] + 1 + noise.white, *noisy.shape[2:])
-    for tile, groups in zip(tiles, matches, strict=True):
-        tile.crop(sums).add_(tile_sums(tile, groups, images, noise, ridges, cosines))
+    parts = (
+        tile_sums(*x, images, noise, ridges, cosines) for x in zip(tiles, matches, strict=True)
+    )
+    if len(tiles) == 1:
+        sums = next(parts).flatten(2, 3)
+    else:
+        sums = noisy.new_zeros(len(noisy), noisy.shape[1] + 1 + noise.white, *noisy.shape[2:])
+        for tile, part in zip(tiles, parts, strict=True):
+            tile.crop(sums).add_(part)
     removed, weight, rank = sums.split([noisy.shape[1], 1, int(noise.white)], 1)
-    white = white - removed / weight
+    white = white.addcdiv(removed, weight, value=-1)
     if not noise.white:  # the divergence goes unused
         return Estimate.from_slope(mix(colouring, white), torch.zeros_like(strength), noise)
     white = flatten(white, tuned.flatness**2 * (1 if noise.profile is None else noise.profile))

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
+from torch_turboamp._tensors import constant
 from torch_turboamp.denoisers._base import Noise
 from torch_turboamp.denoisers._stacks import count_frames
 
@@ -72,9 +73,8 @@ def tuning(plan: Round, frames: int, noisy: Tensor, noise: Noise) -> Tuning:
     signal = (gap.mean((2, 3)) / noise.variance).mean(1).view(-1, 1, 1, 1) - 1
     signal = signal.clamp(*_SIGNAL) / _USUAL_SIGNAL
     late = math.exp((plan.number + 0.5) / plan.rounds - 0.5)
-    return Tuning(
-        *(a * signal**b * late**c for a, b, c in zip(_WHITE, _POWERS, _TRENDS, strict=True))
-    )
+    usual = constant(tuple([a * late**c for a, c in zip(_WHITE, _TRENDS, strict=True)]), signal)
+    return Tuning(*(usual * signal[..., None] ** constant(tuple(_POWERS), signal)).unbind(-1))
 
 
 def momentum(plan: Round) -> float:
