@@ -71,6 +71,7 @@ nav:
   - How it works:
       - algorithm.md
       - priors.md
+      - kernels.md
   - Comparisons:
       - benchmarks.md
       - comparing.md
