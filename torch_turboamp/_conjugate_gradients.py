@@ -1,5 +1,6 @@
 """Batched conjugate gradients, for the solvers, the pseudo-inverse and the baselines."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
@@ -8,7 +9,10 @@ import torch
 from torch import Tensor
 
 from torch_turboamp._checks import can_read
-from torch_turboamp._tensors import Function
+from torch_turboamp._tensors import Function, constant, dot, is_free_to_read
+
+# On a GPU, the host asks after so many steps whether all systems are done. It must wait to know.
+_STEPS_BETWEEN_WAITS = 16
 
 
 class Product(NamedTuple):
@@ -76,9 +80,11 @@ class ConjugateGradients:
         multiply: Callable[[Tensor], Product],
         b: Tensor,
         small: Tensor | None = None,
-        limit: Tensor | None = None,
+        limit: tuple[int, Tensor] | None = None,
     ) -> tuple[Tensor, Tensor]:
-        """x and its response. A system also stops at a residual as ``small``, or at its ``limit``.
+        """x and its response. A system also stops at a residual as ``small``.
+
+        A ``limit`` is a number of steps, and whether each system may go on beyond it.
 
         length    = (residual . filtered) / (direction . H direction)
         x         = x + length direction
@@ -91,36 +97,41 @@ class ConjugateGradients:
         target = self.tolerance**2 * energy + self.floor
         if small is not None:
             target = target + self._dot(small, precondition(small))
-        x, response, active = torch.zeros_like(b), energy.new_zeros(()), energy > self.floor
+        x, response, never = torch.zeros_like(b), constant(0.0, energy), constant(math.inf, energy)
+        active = energy > self.floor
         history = _History(b, self.rank, min(self.memory, self.steps - 1))
         for step in range(1, self.steps + 1):
             product = multiply(direction)
-            active = active & (product.curvature > self.floor)
-            length = _quotient(energy, product.curvature, active)
+            length = energy / product.curvature.where(
+                active & (product.curvature > self.floor), never
+            )
             x = torch.addcmul(x, length, direction)
             if product.response is not None:
                 response = torch.addcmul(response, length, product.response)
             if step == self.steps:
                 break
-            history.add(residual, filtered, energy, active)
+            previous = energy.where(active, never)
+            history.add(residual, filtered, previous)
             residual = torch.addcmul(residual, length, product.value(), value=-1)
             residual = history.cleared(residual) if step > self.least else residual
             filtered = precondition(residual)
-            previous, energy = energy, self._dot(residual, filtered)
+            energy = self._dot(residual, filtered)
+            if limit is not None and step == limit[0]:
+                target = target.where(limit[1], never)
             active = active & (energy > (target if step >= self.least else self.floor))
-            active = active if limit is None else active & (limit > step)
-            if self.stop_early and can_read(b) and not active.any():
+            if self._may_look(step, energy) and not active.any():
                 break
-            direction = torch.addcmul(filtered, _quotient(energy, previous, active), direction)
+            direction = torch.addcmul(filtered, energy / previous, direction)
         return x, response
 
+    def _may_look(self, step: int, x: Tensor) -> bool:
+        due = step % _STEPS_BETWEEN_WAITS == 0 and can_read(x)
+        return self.stop_early and (due or is_free_to_read(x))
+
     def _dot(self, a: Tensor, b: Tensor) -> Tensor:
-        terms = (a.conj() * b).real if a.is_complex() else a * b
-        return terms.sum(tuple(range(-self.rank, 0)), keepdim=True)
-
-
-def _quotient(a: Tensor, b: Tensor, where: Tensor) -> Tensor:
-    return a / torch.where(where, b, torch.inf)
+        if a.is_complex():
+            return (a.conj() * b).real.sum(tuple(range(-self.rank, 0)), keepdim=True)
+        return dot(a, b, self.rank)
 
 
 class _History:
@@ -132,9 +143,9 @@ class _History:
         self.steps: list[tuple[Tensor, Tensor, Tensor]] = []
         self.residuals, self.filtered = like.new_empty(2, self.shape[0], size, self.shape[1])
 
-    def add(self, residual: Tensor, filtered: Tensor, energy: Tensor, active: Tensor) -> None:
+    def add(self, residual: Tensor, filtered: Tensor, energy: Tensor) -> None:
         if len(self.steps) < self.size:
-            self.steps.append((residual, filtered, torch.where(active, energy, torch.inf)))
+            self.steps.append((residual, filtered, energy))
 
     def cleared(self, residual: Tensor) -> Tensor:
         """residual - sum(earlier (residual . its filtered) / its energy)."""
@@ -146,7 +157,9 @@ class _History:
             return residual
         for earlier, filtered, energy in self.steps[self.copied :]:
             self.residuals[:, self.copied] = earlier.reshape(self.shape)
-            self.filtered[:, self.copied] = (filtered / energy).reshape(self.shape)
+            torch.div(
+                filtered.reshape(self.shape), energy.view(-1, 1), out=self.filtered[:, self.copied]
+            )
             self.copied += 1
         flat, used = residual.reshape(self.shape)[:, None], slice(self.copied)
         shares = flat @ self.filtered[:, used].mT

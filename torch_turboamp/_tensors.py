@@ -14,6 +14,9 @@ from torch_turboamp._checks import can_read
 T = TypeVar("T")
 Function = Callable[[Tensor], Tensor]
 
+# A longer sum is no matrix product, which would add its terms in turn and lose precision.
+_LONGEST_PRODUCT = 2**18
+
 _CONSTANTS: dict[Any, Tensor] = {}
 
 
@@ -72,9 +75,14 @@ def in_runs(function: Callable[..., T], batch: tuple[Any, ...], size: int) -> T:
     )
 
 
+def is_free_to_read(x: Tensor) -> bool:
+    """Whether the host can look at it without waiting for a device."""
+    return x.device.type == "cpu" and can_read(x)
+
+
 def choose(condition: Tensor, yes: T, no: T) -> T:
     """For each image, all the tensors of ``yes`` or of ``no``; ``condition`` is (B,)."""
-    if condition.device.type == "cpu" and can_read(condition):  # where looking costs nothing
+    if is_free_to_read(condition):
         agreed = set(condition.tolist())
         if len(agreed) == 1:
             return yes if agreed.pop() else no
@@ -102,6 +110,18 @@ def add_mixed(base: Tensor, matrix: Tensor, x: Tensor, factor: float = 1) -> Ten
 def summed(x: Tensor, *dims: int) -> Tensor:
     """The sum over ``dims``, which stay. It takes no kernel if there is only one term."""
     return x if all(x.shape[dim] == 1 for dim in dims) else x.sum(dims, keepdim=True)
+
+
+def dot(
+    a: Tensor, b: Tensor, rank: int = 3, plus: Tensor | None = None, factor: float = 1
+) -> Tensor:
+    """``plus`` + ``factor`` sum(a b) over the last ``rank`` dimensions, which stay."""
+    lead, size = a.shape[:-rank], math.prod(a.shape[-rank:])
+    base = constant(0.0, a) if plus is None else plus
+    if size > _LONGEST_PRODUCT:
+        return base.add((a * b).sum(tuple(range(-rank, 0)), keepdim=True), alpha=factor)
+    rows, columns = a.reshape(-1, 1, size), b.reshape(-1, 1, size).mT
+    return base.view(-1, 1, 1).baddbmm(rows, columns, alpha=factor).view(*lead, *[1] * rank)
 
 
 def identity(matrix: Tensor) -> Tensor:

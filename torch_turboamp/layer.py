@@ -228,7 +228,8 @@ class TurboAMP(nn.Module):
         call = call._replace(operator=self._operator(call.operator), noise=noise)
         if call.valid is not None or call.x0 is not None:
             self._need_built_in("x0, and readings that are not valid,")
-        problems, solutions = split_call(call, self._takes_together), []
+        problems = split_call(call, self._takes_together)
+        solutions: list[Solution] = []
         total = sum(problem.y.shape[0] for problem in problems) if len(problems) > 1 else None
         for problem in problems:
             part = run.seen_as(partial(among, [x.image for x in solutions], total))

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 from itertools import chain
 from typing import Any, NamedTuple, TypeVar
 
@@ -13,6 +14,7 @@ from torch_turboamp._conjugate_gradients import ConjugateGradients
 from torch_turboamp._pickles import renamed
 from torch_turboamp._tensors import signs
 from torch_turboamp.operators._maps import LinearMaps
+from torch_turboamp.operators._precision import without_tf32
 
 T = TypeVar("T")
 
@@ -95,7 +97,7 @@ class Operator(nn.Module):
             raise NotImplementedError(
                 f"{type(self).__name__} must define forward and adjoint; or use FromFunctions"
             )
-        return LinearMaps(self.forward, self.adjoint)
+        return LinearMaps(partial(_in_float32, self.forward), partial(_in_float32, self.adjoint))
 
     def orthogonal_maps(self, dtype: torch.dtype) -> LinearMaps:
         """An equivalent operator with orthogonal rows, where there is a closed form for one."""
@@ -200,6 +202,11 @@ def _fingerprint(tensor: Tensor) -> Tensor:
     with torch.autocast(tensor.device.type, enabled=False):
         weights = torch.linspace(1, math.pi, tensor.shape[-1], device=tensor.device)
         return tensor.detach() @ (weights * signs(tensor.shape[-1:], tensor))
+
+
+def _in_float32(function: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
+    with without_tf32():
+        return function(x)
 
 
 def _at_working_precision(function: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:

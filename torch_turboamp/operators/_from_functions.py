@@ -8,6 +8,7 @@ from torch import Tensor
 from torch_turboamp._checks import can_read, check_count, check_image_shape
 from torch_turboamp.operators._base import Operator, operator_device, operator_dtype
 from torch_turboamp.operators._maps import Function, LinearMaps
+from torch_turboamp.operators._precision import without_tf32
 from torch_turboamp.operators._probing import adjoint_fault, is_linear, pattern
 
 
@@ -148,4 +149,5 @@ def _kind(dtype: torch.dtype, is_complex: bool) -> torch.dtype:
 
 
 def _call(function: Function, batch: Tensor, dtype: torch.dtype) -> Tensor:
-    return function(batch.to(dtype)) if len(batch) else batch.flatten().to(dtype)
+    with without_tf32():
+        return function(batch.to(dtype)) if len(batch) else batch.flatten().to(dtype)

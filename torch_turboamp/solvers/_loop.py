@@ -11,7 +11,15 @@ from torch import Tensor
 
 from torch_turboamp._checks import can_read
 from torch_turboamp._heap import release_freed_memory
-from torch_turboamp._tensors import Function, choose, concatenate, constant, map_tensors, take
+from torch_turboamp._tensors import (
+    Function,
+    choose,
+    concatenate,
+    constant,
+    is_free_to_read,
+    map_tensors,
+    take,
+)
 from torch_turboamp.solvers._replay import compiled, in_equal_runs, recomputed
 from torch_turboamp.solvers._status import Status
 from torch_turboamp.solvers.problem import Data
@@ -240,7 +248,7 @@ def _tapered(before: State[V], after: State[V], truncated: bool) -> State[V]:
         path = old.lerp(new, seen)
         return mean.detach() + (path - path.detach())
 
-    if not (damping.device.type == "cpu" and can_read(damping) and damping.eq(1).all()):
+    if not (is_free_to_read(damping) and damping.eq(1).all()):
         variables = map_tensors(average, before.variables, variables)
     settled = after.status[:, None] == int(Status.CONVERGED)
     return after._replace(variables=variables, damping=damping.where(~settled, _TAPER * damping))

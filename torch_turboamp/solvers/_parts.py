@@ -148,7 +148,7 @@ def pick_parts(
 def _contest(system: System, route: Route, options: Options, known: Known) -> Contest | None:
     if system.is_stack or system.fixed_length:
         return None
-    structured = replace(route, white=False)
+    structured = replace(route, white=False, trusted=True, memory=None)  # it holds out other rows
     rows = _by_rows(system, structured)._replace(estimator=from_held_out)
     scheme, checks = _splitting(system, structured, rows, options, known)
     return Contest(scheme, checks, route, _RIVAL_STEPS * options.limit)
@@ -162,8 +162,8 @@ def _splitting(
     splitting = DouglasRachford(
         rows.linear,
         *(options.strength, options.tolerance, known.offset, learns),
-        smoother=Smoother(rows.linear, route.preconditioner),
-        estimator=rows.estimator,
+        smoother=Smoother(rows.linear, route),
+        estimator=rows.estimator if route.trusted else None,
         schedule=first._replace(steps=min(first.steps, holds)),
         holds=holds,
         averages=frames > 1,  # two positions of its prior's cubes beat one

@@ -9,7 +9,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from torch_turboamp._tensors import summed
+from torch_turboamp._tensors import constant, dot, summed
 
 # Keeps a quotient finite, and is too small to change any other.
 TINY = 1e-20
@@ -53,8 +53,7 @@ def with_faint_channels_raised(variance: Tensor) -> Tensor:
 
 def mean_square(x: Tensor) -> Tensor:
     """Of each image, (B, 1, 1, 1)."""
-    rows = torch.linalg.vector_norm(x, dim=3, keepdim=True)  # in one pass over the image
-    return rows.square().mean((1, 2, 3), keepdim=True) / x.shape[3]
+    return dot(x, x, factor=1 / math.prod(x.shape[1:]))
 
 
 def centred(image: Tensor) -> Tensor:
@@ -69,7 +68,9 @@ def robust_variance(mean_magnitude: Tensor) -> Tensor:
 
 def phase_in(x: Tensor, full: Tensor | float) -> Tensor:
     """A threshold with no jump: 0 up to half of ``full``, 1 from ``full``, and linear between."""
-    return (x * (2 / full) - 1).clamp(0, 1)
+    if isinstance(full, Tensor):
+        return (x * (2 / full) - 1).clamp(0, 1)
+    return constant(-1.0, x).add(x, alpha=2 / full).clamp(0, 1)
 
 
 def gradient_energy(x: Tensor) -> Tensor:

@@ -41,17 +41,18 @@ class Diagonal:
         system, gram = self.system, data.rows.gram
         ridges = ridge if weights is None else ridge / (weights + FLOOR**2)
         dual = self.dual(data, residual, ridges)
-        correction, squares = system.adjoint(dual, data), dual.square()
+        correction = system.adjoint(dual, data)
+        if weights is not None or (start is not None and not start.wants_moments):
+            return Solved(correction, ridges * dual)
+        squares = dual.square()
         size = squares.sum(3, keepdim=True)
         if self.learned or system.maps.freedom is not None:
             energy = system.energy(correction)
         else:  # the same, without a pass over the image
             energy = inner(gram, squares) if gram.shape[3] > 1 else gram * size
         traces = inner(data.rows.powers, (gram + ridge).pow(-2)[:, :, :, None])
-        moments = (
-            Moments.of(energy, size, traces, ridge, system.pixels) if weights is None else None
-        )
-        return Solved(correction, ridges * dual, moments)
+        moments = Moments.of(energy, size, traces, ridge, system.pixels)
+        return Solved(correction, ridge * dual, moments)
 
     def invert(self, data: Data, residual: Tensor, ridge: Tensor) -> Tensor:
         gram = data.rows.gram

@@ -87,8 +87,12 @@ class WarmStart(Diagonal):
         if start is None:
             zero = residual.new_zeros(len(residual), ridge.shape[1], *system.shape)
             start = Start(Solved(zero, residual), zero, zero, 0 * residual[:, :, 0, : system.parts])
-        last, found, refits = start.last, start.offset != 0, not system.can_skip(start.offset)
+        last = start.last
+        refits = (
+            not system.can_skip(start.offset) if last.response is None else last.drift is not None
+        )
         if refits:
+            found = start.offset != 0
             kept_ones = (keep * ones).flatten(2)
             size = inner(kept_ones, ones.flatten(2)).mT + TINY
 
@@ -108,8 +112,9 @@ class WarmStart(Diagonal):
         old = Point(start.image - start.extrinsic, last.misfit)
         point = problem.towards(old, aim, unfinished.amax(1, keepdim=True))
         steps, limit = WARM_STEPS, None
-        if system.may_look(ridge) and (longer := self._is_longer(data, unfinished)).any():
-            steps, limit = LONGER * steps, torch.where(longer, LONGER * steps, steps)
+        few = min(system.counts) < (1 + SPARE_ROWS / 2) * system.regions * system.area
+        if few and system.may_look(ridge) and (longer := self._is_longer(data, unfinished)).any():
+            steps, limit = LONGER * steps, (steps, longer)
         small = _LOOSE * ridge * (aim.image - old.image)
         small = small if start.profile is None else small / start.profile
         correction, misfit = problem.descend(point, steps, _WARM_TOLERANCE, small, limit)

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torch_turboamp._conjugate_gradients import ConjugateGradients, Product
+from torch_turboamp._tensors import dot
 from torch_turboamp.solvers._statistics import TINY, laplacian, total
 from torch_turboamp.solvers.problem import Data, Preconditioner, System
 
@@ -73,12 +74,12 @@ class LeastSquares:
         steps: int,
         tolerance: float = TOLERANCE,
         small: Tensor | None = None,
-        limit: Tensor | None = None,
+        limit: tuple[int, Tensor] | None = None,
     ) -> Point:
         """A few steps from ``point``; see :meth:`ConjugateGradients.run`."""
         gradient = self.system.adjoint(self.trust(point.misfit), self.data)
         solver = self._solver(steps, tolerance)
-        limit = None if limit is None else limit * solver.steps // steps
+        limit = None if limit is None else (limit[0] * solver.steps // steps, limit[1])
         move, response = solver.run(
             self._multiply, gradient - self._penalty(point.image), small, limit
         )
@@ -124,7 +125,7 @@ class LeastSquares:
     def _multiply(self, x: Tensor) -> Product:
         response, penalty = self.system.forward(x, self.data), self._penalty(x)
         weighted = self.trust(response)
-        curvature = total(weighted * response) + total(penalty * x)
+        curvature = dot(weighted, response, plus=dot(penalty, x))
         return Product(
             curvature, lambda: self.system.adjoint(weighted, self.data) + penalty, response
         )

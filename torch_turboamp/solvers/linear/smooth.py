@@ -18,7 +18,7 @@ from torch_turboamp.solvers.linear.step import LinearStep
 from torch_turboamp.solvers.problem import (
     EVIDENCE,
     Data,
-    Preconditioner,
+    Route,
     first_fit,
     fit_offset,
     is_plausible,
@@ -40,7 +40,7 @@ class Smoother:
     """Smooth fits to the rows that are not held out."""
 
     linear: LinearStep
-    preconditioner: Preconditioner
+    route: Route
 
     def start(self, data: Data, offset: bool | None) -> tuple[Point, Tensor]:
         """The fit, and the offset (B, G, K) that it has left out."""
@@ -54,13 +54,20 @@ class Smoother:
         return Point(level + fit.image, fit.misfit), amount
 
     def fit_alike(self, data: Data, y: Tensor, steps: int = _STEPS) -> Point:
-        """The fit to readings that all images share; made once, unless their rows differ."""
-        differ = data.rows.maps or data.rows.weights[0].numel() > 1
-        common = data if differ else select(data, slice(1))
-        # On a stack, such a reference would outlast the iteration.
-        steps = WARM_STEPS // 2 if self.linear.system.is_stack else steps
-        fit = self._problem(common).reference(y[: len(common.y)], steps)
-        return map_tensors(lambda x: x.expand(len(data.y), -1, -1, -1), fit)
+        """The fit to readings that all images share; made once, unless their rows differ.
+
+        It is kept for later solves, under the number of its ``steps``.
+        """
+        weighted = data.rows.weights[0].numel() > 1
+        common = data if weighted or data.rows.maps else select(data, slice(1))
+
+        def make() -> Point:
+            # On a stack, such a reference would outlast the iteration.
+            count = WARM_STEPS // 2 if self.linear.system.is_stack else steps
+            return self._problem(common).reference(y[: common.y.shape[0]], count)
+
+        fit = make() if weighted else self.route.remembered(("fit", steps), make)
+        return map_tensors(lambda x: x.expand(data.y.shape[0], -1, -1, -1), fit)
 
     def fit_all(self, data: Data, y: Tensor, smoothness: Tensor) -> Point:
         """A fit to all rows, for comparison; ``smoothness`` (B, G, 1, 1) is held within limits."""
@@ -128,7 +135,7 @@ class Smoother:
         def trust(misfit: Tensor) -> Tensor:
             return twice * linear.dual(data, misfit, 1.0)
 
-        return LeastSquares(linear.system, data, trust, self.preconditioner, smoothness, True)
+        return LeastSquares(linear.system, data, trust, self.route.preconditioner, smoothness, True)
 
 
 def _kept(data: Data) -> Tensor:

@@ -59,6 +59,7 @@ class Start(NamedTuple):
     extrinsic: Tensor
     offset: Tensor  # (B, G, K), which is out of the residual; where it is not zero, it may drift
     profile: Tensor | None = None  # (B, 1, H, W), a factor on the variance of the image's error
+    wants_moments: bool = True
 
 
 class LinearStep(Protocol):

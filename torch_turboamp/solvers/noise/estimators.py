@@ -7,6 +7,7 @@ moments, or by rows that it held out. Where they are all equal, only the image d
 import math
 from typing import NamedTuple, Protocol
 
+import torch
 from torch import Tensor
 
 from torch_turboamp._tensors import constant
@@ -64,22 +65,29 @@ def from_held_out(system: System, data: Data, extrinsic: Tensor, solved: Solved)
 
     A fit shrinks a row's misfit by the factor by which its prediction adds to its variance.
     """
-    held, size = data.rows.held, solved.misfit.abs()
+    held = data.rows.held
     assert held is not None
-
-    def root_sum(rows: Tensor) -> Tensor:
-        typical = total(size * rows) / (size.shape[1] * total(rows) + TINY)
-        roots = (size.square() + _CUSP * typical.square() + FLOOR) ** (_POWER / 2)
-        return total(roots * rows) / (size.shape[1] * _GAUSSIAN_MEAN)
-
-    kept = data.rows.freedom - held
+    rows = torch.stack([data.rows.freedom - held, held])
     if data.rows.weights.shape[3] > 1:  # the variance of a quiet row is mostly a floor
         loudness = relative_noise(data.rows)
-        loudness = loudness * data.rows.number / total(loudness * data.rows.freedom)
-        kept, held = kept * loudness, held * loudness
-    inside = root_sum(kept) / (total(kept) + TINY)
-    outside = (root_sum(held) + inside) / (total(held) + 1)
+        rows = rows * (loudness * data.rows.number / total(loudness * data.rows.freedom))
+    sums, counts = _root_sum(solved.misfit, rows, (-3, -2, -1))
+    inside = sums[0] / counts[0]
+    outside = (sums[1] + inside) / (counts[1] + 1)
     return Learned((inside * outside) ** (1 / _POWER))
+
+
+def _root_sum(misfit: Tensor, rows: Tensor, dims: tuple[int, ...]) -> tuple[Tensor, Tensor]:
+    """The sum of |misfit|^power over ``rows``, scaled for a Gaussian; and their number.
+
+    Channels are averaged if they are among the ``dims``.
+    """
+    counts = rows.sum(dims, keepdim=True) + TINY
+    channels = misfit.shape[1] if -3 in dims else 1
+    typical = (misfit.abs() * rows).sum(dims, keepdim=True) / counts
+    cusp = constant(FLOOR, misfit).addcmul(typical, typical, value=_CUSP / channels**2)
+    roots = cusp.addcmul(misfit, misfit) ** (_POWER / 2)
+    return (roots * rows).sum(dims, keepdim=True) / (channels * _GAUSSIAN_MEAN), counts
 
 
 def relative_noise(rows: Rows) -> Tensor:
@@ -90,10 +98,7 @@ def relative_noise(rows: Rows) -> Tensor:
 
 def typical_square(misfit: Tensor, rows: Tensor) -> Tensor:
     """(B, G, 1, 1), the variance of a Gaussian ``misfit`` on these rows; a few do not rule it."""
-    count = total(rows) + TINY
-    typical = (misfit.abs() * rows).sum((2, 3), keepdim=True) / count
-    roots = (misfit.square() + _CUSP * typical.square() + FLOOR) ** (_POWER / 2)
-    return ((roots * rows).sum((2, 3), keepdim=True) / (count * _GAUSSIAN_MEAN)) ** (2 / _POWER)
+    return torch.div(*_root_sum(misfit, rows, (-2, -1))) ** (2 / _POWER)
 
 
 def combine(estimates: Tensor, log_precisions: Tensor) -> Tensor:

@@ -43,16 +43,17 @@ def normalise(
     brightness: float = 1.0,
 ) -> Data:
     """Set up readings (B, G, M), for images whose root mean square is ``brightness``."""
-    weights = route.row_energy.rsqrt()
-    if weighting.weights is not None:
-        weights = weights * system.per_row(weighting.weights)
-        route = _without_rows(route, weights == 0)
+    if weighting.weights is None:
+        rows, flat = route.remembered(
+            "tables", lambda: _tables(system, route, route.row_energy.rsqrt())
+        )
+    else:
+        weights = route.row_energy.rsqrt() * system.per_row(weighting.weights)
+        rows, flat = _tables(system, _without_rows(route, weights == 0), weights)
         y = torch.where(weighting.weights > 0, y, 0)
-    flat = flat_tables(system, route, weights)
+    weights = rows.weights
     mapped = not (route.orthogonal or route.white) and route.request.may_anneal
-    rows, flat = map_tensors(
-        lambda x: x.expand(len(y), *x.shape[1:]), (_rows(system, route, flat, weights), flat)
-    )
+    rows, flat = map_tensors(lambda x: x.expand(len(y), *x.shape[1:]), (rows, flat))
     # The peak goes first, so that no square overflows.
     readings, y = y[:, :1], system.rotate(y)
     peak, heaviest = y.abs().amax((1, 2, 3), keepdim=True), weights.amax((2, 3), keepdim=True)
@@ -105,7 +106,8 @@ def _without_rows(route: Route, out: Tensor) -> Route:
     return replace(route, freedom=freedom, probe=probe, held=held)
 
 
-def _rows(system: System, route: Route, flat: Flat, weights: Tensor) -> Rows:
+def _tables(system: System, route: Route, weights: Tensor) -> tuple[Rows, Flat]:
+    flat = flat_tables(system, route, weights)
     leverage = (flat.dual * flat.response).sum(1, keepdim=True).clamp(0, 1)
     free, gram = route.freedom * (1 - leverage.square()), route.gram * weights.square()
     free = free if gram.shape[3] > 1 else free.sum(3, keepdim=True)
@@ -113,7 +115,7 @@ def _rows(system: System, route: Route, flat: Flat, weights: Tensor) -> Rows:
     count = route.freedom.sum((2, 3), keepdim=True)
     shared = route.freedom, count, route.probe, route.held, route.flat_readings
     own = system.observed, route.filled, route.trust, system.maps.tables
-    return Rows(weights, gram, powers, *shared, *own, route.preconditioner.tables)
+    return Rows(weights, gram, powers, *shared, *own, route.preconditioner.tables), flat
 
 
 def _principal_axes(samples: Tensor) -> Tensor:

@@ -1,13 +1,16 @@
 """A denoiser as one solve uses it: with the pixels' bounds, and without a smooth phase."""
 
 from dataclasses import dataclass
+from functools import lru_cache, partial
 
 import torch
 from torch import Tensor
 
+from torch_turboamp._checks import can_read
 from torch_turboamp._tensors import mix
 from torch_turboamp.denoisers import Denoiser, Estimate, Noise, Posterior
 from torch_turboamp.solvers._statistics import FLOOR, mean_square, phase_in
+from torch_turboamp.solvers.problem.route import lasting
 from torch_turboamp.solvers.problem.system import Data, System
 
 Bounds = tuple[Tensor | None, Tensor | None]
@@ -75,7 +78,8 @@ class Prior:
 
 def _smooth_phase(image: Tensor) -> Tensor:
     """The cosine and sine of the phase of a blurred ``image``, laid out like it."""
-    down, across = (_bells(side, image) for side in image.shape[2:])
+    bells = _kept_bells if can_read(image) else _bells
+    down, across = (bells(side, image.dtype, image.device) for side in image.shape[2:])
     blurred = down.mT @ (down @ image @ across.mT) @ across
     coherent = phase_in(mean_square(blurred) / (mean_square(image) + FLOOR), _COHERENCE)
     real, imaginary = (coherent * blurred).unflatten(1, (-1, 2)).unbind(2)
@@ -84,14 +88,19 @@ def _smooth_phase(image: Tensor) -> Tensor:
     return torch.stack([real * size, imaginary * size], 2).flatten(1, 2)
 
 
-def _bells(side: int, like: Tensor) -> Tensor:
+def _bells(side: int, dtype: torch.dtype, device: torch.device) -> Tensor:
     """Gaussians G (n, side), such that G^T G is a blur of about unit gain."""
     spacing = max(_LEAST_PHASE_SPACING, side / _PHASE_POINTS)
-    pixels = torch.arange(side, dtype=like.dtype, device=like.device) / spacing
-    centres = torch.arange(int(side / spacing) + 1, dtype=like.dtype, device=like.device)
+    pixels = torch.arange(side, dtype=dtype, device=device) / spacing
+    centres = torch.arange(int(side / spacing) + 1, dtype=dtype, device=device)
     bells = (-0.5 * (pixels - centres[:, None]).square()).exp()
     bells = bells * (bells > FLOOR)  # no denormal numbers
     return bells * (2 * torch.pi * spacing) ** -0.5
+
+
+@lru_cache(4)
+def _kept_bells(side: int, dtype: torch.dtype, device: torch.device) -> Tensor:
+    return lasting(partial(_bells, side, dtype, device))
 
 
 def _turn(x: Tensor, phase: Tensor, sign: int) -> Tensor:

@@ -1,11 +1,15 @@
 """What the probes have found out about an operator, and what they were asked."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple, TypeVar
 
+import torch
 from torch import Tensor
 
 from torch_turboamp.solvers.problem.preconditioner import Preconditioner
+
+T = TypeVar("T")
 
 
 class Request(NamedTuple):
@@ -41,7 +45,9 @@ class Route:
         even: its singular values are more alike than AMP assumes; or under VAMP, so alike that the
             image shows the noise better.
         trust: for annealing, from 0 to 1, how far the singular values or spare rows show the noise.
+        trusted: whether that may be above zero for any image.
         field: (1, 1, H, W), the field of view, unless that is the whole image.
+        memory: what solves have derived from all this alone; None if it lasts for one solve.
     """
 
     request: Request
@@ -58,5 +64,20 @@ class Route:
     preconditioner: Preconditioner
     white: bool = False
     even: bool = False
+    trusted: bool = True
     held: Tensor | None = None
     field: Tensor | None = None
+    memory: dict[object, Any] | None = None
+
+    def remembered(self, name: object, build: Callable[[], T]) -> T:
+        if self.memory is None:
+            return build()
+        if name not in self.memory:
+            self.memory[name] = lasting(build)
+        return self.memory[name]  # type: ignore[no-any-return]
+
+
+def lasting(build: Callable[[], T]) -> T:
+    """What was made in inference mode could not be used for training later."""
+    with torch.inference_mode(False), torch.no_grad():
+        return build()

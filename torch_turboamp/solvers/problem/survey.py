@@ -5,7 +5,7 @@ Functions can change unseen, so "the same" is judged by the response to a test i
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -17,10 +17,8 @@ from torch_turboamp.operators import Operator
 from torch_turboamp.solvers._statistics import phase_in, total
 from torch_turboamp.solvers.problem import preconditioner, probes
 from torch_turboamp.solvers.problem.field import field_of_view
-from torch_turboamp.solvers.problem.route import Request, Route
+from torch_turboamp.solvers.problem.route import Request, Route, lasting
 from torch_turboamp.solvers.problem.system import System
-
-T = TypeVar("T")
 
 # Rows count as orthogonal if a probe shows no more cross-talk than rounding would.
 _CROSS_TALK = 1e-5
@@ -68,7 +66,7 @@ def find_route(
 
     if kept and (kept.image.dtype, kept.image.device) != (like.dtype, like.device):
         kept = None
-    image = kept.image if kept else _lasting(lambda: system.noise_images(1))
+    image = kept.image if kept else lasting(lambda: system.noise_images(1))
     response = system.measure(image)
     if not kept or not torch.equal(kept.response, response):
         kept = _Kept(image, response.detach(), _Answers(), None)
@@ -76,22 +74,16 @@ def find_route(
     if response.requires_grad:
         route = _survey(system, request, answers)
     else:
-        route = kept.route or _lasting(lambda: _survey(system, request, answers))
+        route = kept.route or lasting(lambda: replace(_survey(system, request, answers), memory={}))
         kept = kept._replace(route=route)
     (store or operator.cached("routes", dict))[key] = kept
     return system, route
 
 
-def _lasting(build: Callable[[], T]) -> T:
-    """What was made in inference mode could not be used for training later."""
-    with torch.inference_mode(False), torch.no_grad():
-        return build()
-
-
 def _survey(system: System, request: Request, answers: _Answers) -> Route:
     route, operator = _rows(system, request, answers), system.operator
     # With no answer, a matrix is trusted and a function is not.
-    trusted = isinstance(getattr(operator, "matrix", None), Tensor)
+    is_matrix = isinstance(getattr(operator, "matrix", None), Tensor)
     if route.orthogonal:
         aliasing, spread = probes.white_in_closed_form, probes.spread_of_gram
         alike = route.gram.numel() == 1
@@ -107,14 +99,14 @@ def _survey(system: System, request: Request, answers: _Answers) -> Route:
         )
 
     if request.test == "amp":  # the spread of an i.i.d. matrix is ratio / (1 + ratio)
-        suits = answers.ask(system, "white", lambda: probes.suits_amp(system, route), trusted)
+        suits = answers.ask(system, "white", lambda: probes.suits_amp(system, route), is_matrix)
         return replace(route, white=suits, even=is_even(system.ratio / (1 + system.ratio) / 2))
     if request.test == "iid":
         acts = answers.ask(system, "white", lambda: probes.acts_as_iid(system, route), False)
         return replace(route, white=acts)
     white = request.test == "aliasing" and operator.white_aliasing
     if white is None:
-        white = answers.ask(system, "white", lambda: aliasing(system, route), trusted)
+        white = answers.ask(system, "white", lambda: aliasing(system, route), is_matrix)
     if white:
         return replace(route, white=True, even=min(system.shape) >= _LEAST_SIDE and is_even(_EVEN))
 
@@ -124,7 +116,9 @@ def _survey(system: System, request: Request, answers: _Answers) -> Route:
     if count_frames(system.stack(system.planes)) == 1:  # a stack's smooth fit is always rough
         uneven = (spread(system, route) - _SPREAD[0]) / (_SPREAD[1] - _SPREAD[0])
         spare = phase_in(total(route.freedom) / system.unknowns - 1, SPARE_ROWS)
-        route = replace(route, trust=uneven.clamp(0, 1).maximum(spare))
+        trust = uneven.clamp(0, 1).maximum(spare)
+        trusted = answers.ask(system, "trusted", lambda: bool(trust.any()), True)
+        route = replace(route, trust=trust, trusted=trusted)
     if system.is_stack:  # no filter of one plane suits it
         return route
     nearest = preconditioner.periodic(system, route.row_energy)

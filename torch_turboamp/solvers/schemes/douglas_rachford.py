@@ -6,6 +6,7 @@ coefficients held at one half, and is stable on any operator. The denoiser's str
 schedule instead of being measured. While it falls, the noise is learned.
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -13,7 +14,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_turboamp._tensors import choose
+from torch_turboamp._tensors import choose, constant, dot
 from torch_turboamp.denoisers import Noise
 from torch_turboamp.solvers._loop import Run, State
 from torch_turboamp.solvers._statistics import (
@@ -77,7 +78,8 @@ class DouglasRachford(Settings):
     """The splitting, from the ``smoother``'s fit.
 
     Attributes:
-        estimator: counts by the rows' trust, against the noise that the start shows.
+        estimator: counts by the rows' trust, against the noise that the start shows. None
+            where there is no trust.
         holds: the most steps for which rows are held out.
         averages: whether the result is the mean of the last two images.
         bounded: whether the pixels have bounds.
@@ -85,7 +87,7 @@ class DouglasRachford(Settings):
     """
 
     smoother: Smoother
-    estimator: Estimator
+    estimator: Estimator | None
     schedule: Schedule
     holds: int
     averages: bool
@@ -193,7 +195,8 @@ class DouglasRachford(Settings):
             clipped = free - target
         move = target - v.image
         size = mean_square(move)
-        extrinsic = (v.image - v.solved.correction).addcmul(1 + RELAXATION * v.acceleration, move)
+        length = constant(1.0, move).add(v.acceleration, alpha=RELAXATION)
+        extrinsic = (v.image - v.solved.correction).addcmul(length, move)
         # The jump when the held-out rows return is not one to go on with.
         extrinsic = extrinsic.addcmul(v.acceleration * (v.age != steps), v.stride, value=_MOMENTUM)
         may_wait = (state.iterations < self.holds - 1).view_as(size)
@@ -207,17 +210,22 @@ class DouglasRachford(Settings):
         new = self._linear_step(data, new, extrinsic)
 
         # After the fall, the bar for another step rises with age.
-        age, variance = v.age / max(1, steps), v.variance.mean(1, keepdim=True)
-        settled = new.change < self.tolerance * self.schedule.settled * age.square() * variance
-        overlap = (v.stride * new.stride).mean((1, 2, 3), keepdim=True)
+        bar, variance = (
+            self.tolerance * self.schedule.settled / max(1, steps) ** 2,
+            _over_channels(v.variance),
+        )
+        settled = new.change.addcmul(v.age.square(), variance, value=-bar) < 0
+        overlap = dot(v.stride, new.stride, factor=1 / math.prod(move.shape[1:]))
         cosine = overlap * (new.change + FLOOR).rsqrt() * (v.change + FLOOR).rsqrt()
-        slowed = v.acceleration * (SLOWING + (1 - SLOWING) * phase_in(cosine, _ALIGNED))
-        new = new._replace(acceleration=torch.where(age > 1, slowed, v.acceleration))
+        slowed = (SLOWING * v.acceleration).lerp(v.acceleration, phase_in(cosine, _ALIGNED))
+        fallen = v.age > max(1, steps)
+        new = new._replace(acceleration=torch.where(fallen, slowed, v.acceleration))
         # Comparisons with NaN are false, so that counts as a failure too.
-        local = 1 if noise.profile is None else noise.profile.mean((2, 3), keepdim=True)
-        bound = _MOST_REMOVED * (variance * local + v.detail.mean(1, keepdim=True))
+        if noise.profile is not None:
+            variance = variance * noise.profile.mean((2, 3), keepdim=True)
+        bound = _MOST_REMOVED * (variance + _over_channels(v.detail))
         kept = (mean_square(noisy - estimate.image) < bound) & (new.change < torch.inf)
-        return state.advanced(new, estimate.state, (settled & (age > 1)).flatten(), kept.flatten())
+        return state.advanced(new, estimate.state, (settled & fallen).flatten(), kept.flatten())
 
     def finish(self, state: State[Annealed]) -> Fit:
         linear, v, solved = self.linear, state.variables, state.variables.solved
@@ -258,8 +266,10 @@ class DouglasRachford(Settings):
             ratio = (system.ratio * data.rows.filled).clamp_max(1)
             unexplained = mean_square(v.solved.correction) / ratio - noise
             variance = variance + schedule.grain * unexplained.clamp_min(0)
-        holding = v.age < (torch.inf if self.blind else min(schedule.steps, self.holds))
-        weights = None if held is None else 1 - held.sign() * holding
+        holding = weights = None
+        if held is not None:
+            holding = v.age < (torch.inf if self.blind else min(schedule.steps, self.holds))
+            weights = 1 - held.sign() * holding
         data = _less_offset(data, v.offset)
         start = Start(
             v.solved,
@@ -267,33 +277,44 @@ class DouglasRachford(Settings):
             extrinsic,
             v.offset,
             schedule.profile(variance, noise, data.noise_map),
+            self.learns_noise and self.estimator is not None,
         )
         solved = self.linear.solve(
             data, system.residual(extrinsic, data), weights, _ridge(noise, variance), start
         )
         if self.learns_noise:
-            shown = self.estimator(system, data, extrinsic, solved).variance
-            shown = shown.maximum(schedule.least_noise * v.detail.mean(1, keepdim=True))
-            shown = v.image_noise.lerp(shown, data.rows.trust)
-            shown = shown.maximum(schedule.image_noise * v.image_noise)
+            shown = v.image_noise
+            if self.estimator:
+                learned = self.estimator(system, data, extrinsic, solved).variance
+                if schedule.least_noise:
+                    learned = learned.maximum(schedule.least_noise * _over_channels(v.detail))
+                shown = shown.lerp(learned, data.rows.trust)
+            if schedule.image_noise:
+                shown = shown.maximum(schedule.image_noise * v.image_noise)
             # One step can show none by chance, and the next would then blow the noise up.
             shown = shown.maximum(LEAST_SHARE * noise)
             halfway = (noise + FLOOR).sqrt() * (shown + FLOOR).sqrt()
-            noise = halfway if held is None else torch.where(holding, halfway, noise)
-        matters = noise > NO_NOISE * variance.mean(1, keepdim=True)
+            noise = halfway if holding is None else torch.where(holding, halfway, noise)
+        matters = noise > NO_NOISE * _over_channels(variance)
         image = extrinsic + solved.correction
         stride = image - v.image
         return v._replace(
             image=image,
-            solved=solved._replace(moments=None, drift=None),
+            solved=solved._replace(moments=None),
             offset=v.offset if solved.drift is None else v.offset + solved.drift,
             stride=stride,
             change=mean_square(stride),
-            held_misfit=torch.where(holding, solved.misfit, v.held_misfit),
+            held_misfit=v.held_misfit
+            if holding is None
+            else solved.misfit.where(holding, v.held_misfit),
             variance=variance,
             noise=noise,
             learning=(noise < _STILL_FALLING * v.noise) & matters,
         )
+
+
+def _over_channels(x: Tensor) -> Tensor:
+    return x if x.shape[1] == 1 else x.mean(1, keepdim=True)
 
 
 def _ridge(noise: Tensor, variance: Tensor) -> Tensor:

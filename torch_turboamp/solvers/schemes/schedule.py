@@ -3,8 +3,10 @@
 import math
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
+from torch_turboamp._tensors import constant
 from torch_turboamp.denoisers._stacks import MANY_FRAMES
 from torch_turboamp.solvers._statistics import TINY, phase_in
 
@@ -40,9 +42,14 @@ class Schedule(NamedTuple):
 
     def variance(self, age: Tensor, detail: Tensor, noise: Tensor) -> Tensor:
         """first (last / first)^progress detail + margin noise, with a higher ``last`` if exact."""
-        progress = (age / max(1, self.steps)).clamp_max(1)
-        last = self.last * self.exact ** (1 - phase_in(noise / detail, _NOISY))
-        return self.first * (last / self.first) ** progress * detail + _MARGIN * noise
+        steps, fall = max(1, self.steps), math.log(self.last / self.first)
+        exponent = age.clamp_max(steps)
+        if self.exact == 1:
+            exponent = exponent * (fall / steps)
+        else:
+            clean, noisy = constant((fall + math.log(self.exact), fall), age).unbind()
+            exponent = exponent * clean.lerp(noisy, phase_in(noise / detail, _NOISY)) / steps
+        return torch.addcmul(_MARGIN * noise, exponent.exp(), detail, value=self.first)
 
     def age_at(self, share: Tensor) -> Tensor:
         """The whole steps in which the variance falls to this ``share`` of the detail."""

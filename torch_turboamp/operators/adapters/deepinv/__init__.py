@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torch_turboamp.operators._base import Operator
+from torch_turboamp.operators._precision import without_tf32
 from torch_turboamp.operators.adapters.deepinv._copies import copy_physics, for_image, tensors_of
 from torch_turboamp.operators.adapters.deepinv._findings import findings
 from torch_turboamp.operators.adapters.deepinv._noise import Variances, with_noise
@@ -28,7 +29,11 @@ def physics_problems(y: Any, physics: Any, noise: Any) -> list[tuple[Tensor, Ope
         return torch.compiler.disable(physics_problems)(y, physics, noise)
     tensors = tensors_of(physics)
     # Tensors made in inference mode could not be used for training later.
-    with torch.autocast(parts[0].device.type, enabled=False), torch.inference_mode(False):
+    with (
+        torch.autocast(parts[0].device.type, enabled=False),
+        torch.inference_mode(False),
+        without_tf32(),
+    ):
         found = findings(physics, tensors, y)
     parts, noise = with_noise(physics, parts, noise)
     problems: list[tuple[Tensor, Operator, Any]] = []

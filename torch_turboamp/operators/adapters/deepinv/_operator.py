@@ -12,6 +12,7 @@ from torch import Tensor
 from torch_turboamp.operators._base import Operator
 from torch_turboamp.operators._from_functions import adjoint_by_autograd
 from torch_turboamp.operators._maps import LinearMaps, gather, scatter
+from torch_turboamp.operators._precision import without_tf32
 
 
 def parts_of(y: Any) -> list[Tensor]:
@@ -123,6 +124,12 @@ class Layout:
         self, function: Any, source: tuple[int, ...], target: tuple[int, ...], x: Tensor
     ) -> Tensor:
         """Take (..., *source) to (..., *target) by a function of (B, channels, *source)."""
+        with without_tf32():
+            return self._apply(function, source, target, x)
+
+    def _apply(
+        self, function: Any, source: tuple[int, ...], target: tuple[int, ...], x: Tensor
+    ) -> Tensor:
         lead = x.shape[: -len(source)]
         if self.each is not None:  # the batch must stay as it is, so channels go in turns
             x = (

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torch_turboamp._checks import can_read
+from torch_turboamp._tensors import map_tensors
 from torch_turboamp.operators._base import Observed, Operator, padding
 from torch_turboamp.operators._batched import PerImage
 from torch_turboamp.operators._maps import LinearMaps, first_true, gather
@@ -104,12 +105,10 @@ class PhysicsBatch(PerImage):
     def take(self, numbers: Sequence[int]) -> "PhysicsBatch":
         (physics, own), (layout, counts, sampled, gram, caches) = self._held, self._found
         rows, counts = list(numbers), tuple(counts[number] for number in numbers)
-        tensors = [x[rows] for x in own]
-        live, sampled, gram = (
-            x if x is None else x[rows, :, : max(counts)] for x in (layout.live, sampled, gram)
-        )
+        tensors, tables = [x[rows] for x in own], (layout.live, sampled, gram)
+        live, sampled, gram = map_tensors(lambda x: x[rows, :, : max(counts)], tables)
         layout = replace(layout, live=live, cache={}, each=len(rows))
-        found = Together(layout, counts, sampled, gram, tuple(caches[row] for row in rows))  # type: ignore[arg-type]
+        found = Together(layout, counts, sampled, gram, tuple(caches[row] for row in rows))
         return PhysicsBatch(with_tensors(physics, own, tensors), tensors, found)
 
     def alone(self, number: int) -> Operator:
