@@ -91,7 +91,9 @@ def test_links_lead_somewhere(page):
     assert [target for target in targets if not (page.parent / target).exists()] == []
 
 
-@pytest.mark.parametrize("name", ["example_refine_cnn", "example_learn_sensing"])
+@pytest.mark.parametrize(
+    "name", ["example_refine_cnn", "example_learn_sensing", "example_learn_mask"]
+)
 def test_examples_gain_on_held_out_images(name, monkeypatch, capsys):
     monkeypatch.syspath_prepend(ROOT / "scripts")
     monkeypatch.setattr(sys, "argv", [name, "--steps", "20"])

@@ -67,6 +67,8 @@ RELEASED = {
     "baselines._gap_tv": "GAPTV",
     "baselines._opine_net": "OPINENetPlus _OPINEPhase",
     "baselines._sodas_net": "SODASNet _SODASPhase",
+    "denoisers._trained": "Trained",
+    "operators._batched": "Batched",
     "denoisers.invariant._prior": "InvariantTree",
     "denoisers.non_local._prior": "NonLocal",
     "denoisers.paper._learning": "TreeLearner TreeParameters",

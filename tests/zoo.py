@@ -82,3 +82,15 @@ INSTRUMENTS = {
     "scanner": lambda s: operators.Fourier(_mask(s, 0.4), centered=True, origin="center"),
     "scanner-real": lambda s: operators.Fourier(_mask(s, 0.4), origin="center", real=True),
 }
+
+
+def _weights(*shape):
+    return (_rand(*shape) - 0.4).relu()
+
+
+INSTRUMENTS |= {
+    "weighted-mask": lambda s: operators.Mask(_weights(*s), weighted=True),
+    "weighted-fourier": lambda s: operators.Fourier(_weights(*s), weighted=True, origin="center"),
+    "weighted-real": lambda s: operators.Fourier(_weights(*s), weighted=True, real=True),
+    "weighted-coils": lambda s: operators.MultiCoil(_coils(2, *s), _weights(s[1]), weighted=True),
+}

@@ -28,7 +28,7 @@ from torch_turboamp.denoisers._base import Denoiser
 from torch_turboamp.denoisers._plugged import as_denoiser
 from torch_turboamp.operators import Operator
 from torch_turboamp.operators._base import operator_device, operator_dtype
-from torch_turboamp.operators._batched import PerImage, for_images
+from torch_turboamp.operators._batched import PerImage
 from torch_turboamp.operators.adapters import accept, passes
 from torch_turboamp.result import Result
 from torch_turboamp.solvers import AMP, VAMP, Progress, Status
@@ -294,18 +294,7 @@ class TurboAMP(nn.Module):
         low, high = (getattr(self, name, None) for name in _BOUNDS)  # older pickles have none
         bounds, denoiser = shape_bounds((low, high), y, operator), as_denoiser(self.denoiser)
         known = Known(noise, bounds, self.offset, start, valid, self.noise_model, None, observed)
-        whole: list[Tensor] = []  # what a callback sees of the images that are not solved again
-
-        def attempt(y: Tensor, known: Known) -> Solution:
-            places = known.places
-            part = run if places is None else run.seen_as(partial(whole[0].index_copy, 0, places))
-            solution = solver.solve(y, for_images(operator, places), denoiser, known, part)
-            image = solution.image
-            if places is None or run.callback:
-                whole[:] = [image if places is None else whole[0].index_copy(0, places, image)]
-            return solution
-
-        solution = revised(attempt, y, operator, known, run)
+        solution = revised(partial(solver.solve, denoiser=denoiser), y, operator, known, run)
         if bounds:
             solution = solution._replace(image=solution.image.clamp(*bounds))
         status = torch.where(sound, solution.status, int(Status.INVALID_INPUT))

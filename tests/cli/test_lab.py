@@ -13,6 +13,7 @@ import tifffile
 from numpy.fft import fft2, fftshift, ifftshift
 from PIL import Image
 
+from torch_turboamp import TurboAMP
 from torch_turboamp.bench._report import Report
 from torch_turboamp.cli._console import waiting
 from torch_turboamp.io import read_image
@@ -161,3 +162,24 @@ def test_only_a_long_step_shows_progress(capsys):
 def test_labels_in_a_comparison_stay_text():
     text = Report(0, failures=["a|b <img src=x>\n# *c* [d](e) block_size"]).to_markdown()
     assert r"- a\|b \<img src=x\> # \*c\* \[d\](e) block_size" in text
+
+
+def test_slices_with_masks_of_their_own_share_a_batch(turboamp, scene, report, monkeypatch):
+    coils = np.exp(2j * np.arange(4)[:, None, None] * np.linspace(0, 1, 32)) / 2
+    slices = np.stack([scene, scene.T, scene, scene[::-1]])
+    k = fftshift(fft2(ifftshift(slices[:, None] * coils, (2, 3)), norm="ortho"), (2, 3))
+    k[0, ..., [0, 2, 29]] = k[1, ..., [1, 3, 28, 30]] = k[2] = 0
+    with h5py.File("scan.h5", "w") as file:
+        file["kspace"] = k.astype(np.complex64)
+    sizes, solve = [], TurboAMP.solve
+    monkeypatch.setattr(
+        TurboAMP, "solve", lambda self, y, *a, **k: sizes.append(len(y)) or solve(self, y, *a, **k)
+    )
+    for folder, size in ("together", 4), ("apart", 1):
+        assert turboamp(
+            f"reconstruct scan.h5 --kspace --format npy --batch-size {size} -o {folder}"
+        )
+        assert [row["status"] == "failed" for row in report(folder)] == [0, 0, 1, 0]
+    assert max(sizes) > 1
+    for name in (f"scan_000{number}.npy" for number in (0, 1, 3)):
+        np.testing.assert_allclose(np.load(f"together/{name}"), np.load(f"apart/{name}"), atol=2e-3)

@@ -9,6 +9,7 @@ import torch
 from torch._subclasses.fake_tensor import FakeTensorMode
 
 from torch_turboamp import TurboAMP
+from torch_turboamp.bench._resources import count_as_on_a_gpu
 from torch_turboamp.operators.adapters import split_problems
 
 P = pytest.importorskip("deepinv").physics
@@ -242,3 +243,29 @@ def test_a_layer_with_a_physics_compiles(count, x):
     layer = TurboAMP(physics, solver=lambda y, operator, *_: operator.adjoint(y))
     traced = torch.compile(layer, fullgraph=count == 1, backend="eager")
     assert torch.equal(traced(physics(x)), physics.mask * x)
+
+
+@pytest.mark.parametrize("name", ["inpainting", "mri", "coils"])
+def test_a_mask_for_each_image_takes_one_pass(name, photos):
+    x = photos((16, 16)).repeat(4, 1, 1, 1)
+    x = x if name == "inpainting" else torch.cat([x, 0.3 * x], 1)
+    chosen = (torch.rand(12, 1, 1, 16) < 0.4).expand(-1, -1, 16, -1).float()
+    chosen[..., 6:10] = 1
+    maps = 1 + 0.5 * torch.randn(1, 3, 16, 16, dtype=torch.complex64)
+    build = {
+        "inpainting": lambda mask: P.Inpainting(GREY, mask),
+        "mri": lambda mask: P.MRI(mask),
+        "coils": lambda mask: P.MultiCoilMRI(mask, maps),
+    }[name]
+    layer, y = TurboAMP(iterations=10), build(chosen).A(x)
+    y = y + 0.01 * torch.randn_like(y)
+    with count_as_on_a_gpu() as each:  # the probes too, as masks are new at every step of training
+        images = layer(y, build(chosen))
+    with count_as_on_a_gpu() as shared:
+        layer(y, build(chosen[:1]))
+    assert each.count <= 1.3 * shared.count
+    for rows in slice(0, 1), slice(7, 8):
+        alone = layer(y[rows], build(chosen[rows]))
+        torch.testing.assert_close(images[rows], alone, atol=1e-3, rtol=0)
+    warm, cold = (TurboAMP(iterations=1)(y, build(chosen), x0=x0) - x for x0 in (x, None))
+    assert warm.norm() < 0.8 * cold.norm()

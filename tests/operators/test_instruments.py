@@ -60,7 +60,8 @@ def test_batches_copies_and_casts(name):
     for twin in copy.deepcopy(op), pickle.loads(pickle.dumps(op)):
         assert torch.equal(twin(x), y)
         torch.testing.assert_close(twin.to(torch.float64).float()(x), y)
-    twin.load_state_dict({k: 2 * v if k in ARRAYS else v for k, v in op.state_dict().items()})
+    arrays = ("mask",) if name.startswith("weighted") else ARRAYS
+    twin.load_state_dict({k: 2 * v if k in arrays else v for k, v in op.state_dict().items()})
     torch.testing.assert_close(twin(x), y if name.startswith("scanner") else 2 * y)
 
 

@@ -17,8 +17,9 @@ Function = Callable[[Tensor, Tensor], Tensor]
 # hides their jumps; a small one is less biased.
 _PROBE = 0.2
 # Where the noise varies over the image, a denoiser that takes one deviation is called with this
-# many, spread over this many standard deviations of its logarithm to each side. More fit better.
-_LEVELS, _REACH = 3, 1.5
+# many, spread over this many standard deviations of its logarithm to each side. Fewer save calls,
+# and three lose up to 1 dB.
+_LEVELS, _REACH = 5, 2.0
 # Keeps the levels apart where the noise is even.
 _LEAST_SPREAD = 0.01
 

@@ -45,7 +45,7 @@ class Trained(Denoiser):
         network: ``network(x, sigma)``, on images (B, 1, H, W) or (B, 3, H, W), with a standard
             deviation (B,). A module follows the layer's ``to`` and ``eval``, and can be trained.
         noise_map: it takes ``sigma`` as a map (B, 1, H, W). Where the noise varies over the image,
-            as under ``Block``, that saves two calls in three.
+            as under ``Block``, that saves four calls in five.
     """
 
     def __init__(self, network: Function, noise_map: bool = False) -> None:

@@ -3,6 +3,7 @@
 import copy
 import math
 from collections.abc import Hashable, Sequence
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -74,9 +75,9 @@ class MultiCoil(Sampling):
         shape, (indices, weights) = self.image_shape, self._entries(dtype)
         indices = unshift(indices, shape)
         phase = scaled(centring_phase(indices, shape, dtype) / math.sqrt(math.prod(shape)), weights)
-        tables = _tables(self.maps, indices, phase, axes=2)
         order = self._order(None if self.weighted else weights, self.maps.shape[-3:-2])
-        return self._maps(lambda *x: _products(*x, axes=2), *tables, order)
+        tables = _tables(self.maps, indices, phase, order, axes=2)
+        return self._maps(partial(_products, axes=2, ordered=order is not None), *tables)
 
     def orthogonal_maps(self, dtype: torch.dtype) -> LinearMaps:
         """Whole lines are transformed back along their length once, which leaves 1-D FFTs."""
@@ -114,7 +115,7 @@ class MultiCoil(Sampling):
                 grid = _unpacked(z, order).unflatten(-1, (-1, length, count))
                 return _packed(turn(along_lines(torch.fft.fft, grid)).flatten(-3), users)
 
-            products = _products(*tables, order, axes=1)
+            products = _products(*tables, axes=1, ordered=order is not None)
             return LinearMaps(
                 lambda x: products.forward(turn(x).contiguous()),
                 lambda z: turn(products.adjoint(z)),
@@ -122,7 +123,7 @@ class MultiCoil(Sampling):
                 rotate_back=rotate_back,
             )
 
-        tables = _tables(turn(self.maps).contiguous(), lines, phase, axes=1)
+        tables = _tables(turn(self.maps).contiguous(), lines, phase, orders[1], axes=1)
         return self._maps(bind, orders[0] if readout else orders[1], orders[1], *tables)
 
     def _slices(self) -> list[Self]:
@@ -160,27 +161,40 @@ class MultiCoil(Sampling):
         return arrays[:, None] if arrays.ndim == 2 else arrays  # weights (W,) of whole lines
 
 
-def _tables(maps: Tensor, indices: Tensor, phase: Tensor, *, axes: int) -> tuple[Tensor, ...]:
-    """What :func:`_products` reads. The FFT's shifts and scale are in the places and the phase."""
-    maps, shape = maps.to(phase.dtype), (*phase.shape[:-1], *[1] * (3 - axes), -1)
-    indices, phase = indices.view(shape), phase.view(shape)
+def _tables(
+    maps: Tensor, indices: Tensor, phase: Tensor, order: Tensor | None, *, axes: int
+) -> tuple[Tensor, ...]:
+    """What :func:`_products` reads. The FFT's shifts and scale are in the places and the phase.
+
+    Those are alike for all its transforms, (..., 1, n), unless the readings have an ``order``.
+    """
+    maps, indices, phase = maps.to(phase.dtype), indices[..., None, :], phase[..., None, :]
+    if order is not None:
+        count, size = math.prod(maps.shape[-3:-axes]), math.prod(maps.shape[-axes:])
+        indices = indices + size * torch.arange(count, device=indices.device)[:, None]
+        indices, phase = (
+            gather(x.expand_as(indices).flatten(-2), order)[..., None, :] for x in (indices, phase)
+        )
     return maps, maps.conj().resolve_conj(), indices, phase, phase.conj().resolve_conj()
 
 
-def _products(*tables: Any, axes: int) -> LinearMaps:
-    """By an FFT of the last ``axes`` axes, from the :func:`_tables` and the readings' order."""
-    maps, conjugate_maps, indices, phase, conjugate_phase, order = tables
-    kept, transformed = maps.shape[-3:-axes], maps.shape[-axes:]
-    dims = tuple(range(-axes, 0))
+def _products(*tables: Tensor, axes: int, ordered: bool) -> LinearMaps:
+    """By an FFT of the last ``axes`` axes, from the :func:`_tables`."""
+    maps, conjugate_maps, indices, phase, conjugate_phase = tables
+    dims, shape = tuple(range(-axes, 0)), maps.shape[-3:]
+    size = math.prod(shape if ordered else shape[-axes:])
+    count = math.prod(shape) // size
 
     def forward(x: Tensor) -> Tensor:
         x = x.unsqueeze(-3)
         spectra = fft(torch.fft.fftn, x * _align(maps, x), dim=dims)
-        return _packed((gather(spectra.flatten(-axes), indices) * phase).flatten(axes - 4), order)
+        return (gather(spectra.flatten(-3).unflatten(-1, (count, size)), indices) * phase).flatten(
+            -2
+        )
 
     def adjoint(y: Tensor) -> Tensor:
-        samples = _unpacked(y, order).unflatten(-1, (*kept, indices.shape[-1])) * conjugate_phase
-        spectra = scatter(samples, indices, math.prod(transformed)).unflatten(-1, transformed)
+        samples = y.unflatten(-1, (count, indices.shape[-1])) * conjugate_phase
+        spectra = scatter(samples, indices, size).flatten(-2).unflatten(-1, shape)
         images = fft(torch.fft.ifftn, spectra, dim=dims, norm="forward")
         return (images * _align(conjugate_maps, images)).sum(-3)
 

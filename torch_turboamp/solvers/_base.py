@@ -5,7 +5,7 @@ from typing import NamedTuple
 from torch import Tensor, nn
 
 from torch_turboamp._checks import check_count
-from torch_turboamp._tensors import select
+from torch_turboamp._tensors import map_tensors, select
 from torch_turboamp.denoisers import Denoiser
 from torch_turboamp.operators import Operator
 from torch_turboamp.operators._batched import PerImage
@@ -43,6 +43,12 @@ class Known(NamedTuple):
         """For the images with these ``numbers``."""
         some = select(self._replace(bounds=None), numbers)._replace(bounds=self.bounds)
         return some._replace(places=numbers) if self.places is None else some
+
+    def first(self, count: int) -> "Known":
+        """For the first ``count`` readings, beyond which these images have only padding."""
+        each = self.noise, self.valid, self.photons, self.observed
+        noise, valid, photons, observed = map_tensors(lambda x: x[..., :count], each)
+        return self._replace(noise=noise, valid=valid, photons=photons, observed=observed)
 
 
 class Recovery(NamedTuple):

@@ -4,8 +4,10 @@ Photon noise gives each reading a weight of its own, and an outlier gets none.
 """
 
 from collections.abc import Callable
+from functools import partial
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from torch_turboamp._checks import can_read
@@ -37,11 +39,14 @@ _OF_WORST = 0.1
 _CONFIRMED = 25.0
 
 
-def revised(attempt: Attempt, y: Tensor, operator: Operator, known: Known, run: Run) -> Solution:
-    """``attempt``, repeated with what it shows. For fixed iterations or a stack, if told to."""
+def revised(
+    solve: Callable[..., Solution], y: Tensor, operator: Operator, known: Known, run: Run
+) -> Solution:
+    """A solver's ``solve``, again with what it shows. For fixed iterations or a stack, if told."""
     # A stack's misfit grows with its signal whatever the noise, and a lone reading may be a point.
     may_look = run.iterations is None and can_read(y) and len(operator.image_shape) == 2
     seeks_photons = may_look and known.noise is None and not y.is_complex()
+    attempt = _Attempts(solve, operator, run)
 
     def with_noise_model(y: Tensor, known: Known) -> Solution:
         solution = attempt(y, known)
@@ -53,6 +58,32 @@ def revised(attempt: Attempt, y: Tensor, operator: Operator, known: Known, run: 
     if not may_look:
         return solution._replace(rejected=_none(solution))
     return _without_outliers(with_noise_model, y, operator, known, solution)
+
+
+class _Attempts:
+    """Solves the batch, and then any of its images, whose maps may be their own."""
+
+    def __init__(self, solve: Callable[..., Solution], operator: Operator, run: Run) -> None:
+        self.solve, self.operator, self.run = solve, operator, run
+        self.latest: Tensor | None = None  # the batch's images, for a callback
+
+    def __call__(self, y: Tensor, known: Known) -> Solution:
+        places, latest = known.places, self.latest
+        if places is None or latest is None:
+            solution = self.solve(y, self.operator, known=known, run=self.run)
+            self.latest = solution.image
+            return solution
+        operator, among = for_images(self.operator, places), partial(latest.index_copy, 0, places)
+        count, run = operator.num_measurements, self.run.seen_as(among)
+        solution = self.solve(y[..., :count], operator, known=known.first(count), run=run)
+        self.latest = among(solution.image)
+        return solution._replace(rejected=F.pad(solution.rejected, (0, y.shape[2] - count)))
+
+
+def _predicted(operator: Operator, places: Tensor | None, image: Tensor, like: Tensor) -> Tensor:
+    """The readings of the images at these ``places``, padded ``like`` the batch's."""
+    readings = for_images(operator, places)(image)
+    return F.pad(readings, (0, like.shape[2] - readings.shape[2]))
 
 
 def _with_photon_noise(
@@ -68,7 +99,7 @@ def _with_photon_noise(
     if not told and not plausible.any():
         return first
     peak = y.abs().amax((1, 2), keepdim=True).clamp_min(torch.finfo(y.dtype).tiny)
-    clean = for_images(operator, known.places)(first.image) / peak
+    clean = _predicted(operator, known.places, first.image, y) / peak
     misfit = (y / peak - clean - first.offset[..., None] / peak) * valid
     signal = clean.clamp_min(0).mean(1, keepdim=True)
     level = mean(signal) + TINY
@@ -95,13 +126,14 @@ def _with_photon_noise(
     if not len(numbers):
         return first
     known = known.of(numbers)
-    second, operator = (
-        again(y[numbers], known, (level * peak)[numbers]),
-        for_images(operator, known.places),
-    )
+    second = again(y[numbers], known, (level * peak)[numbers])
     # The weights may instead have made a bright image pass for noise.
     readings = y[numbers] / peak[numbers]
-    left = readings - (operator(second.image) + second.offset[..., None]) / peak[numbers]
+    left = (
+        readings
+        - (_predicted(operator, known.places, second.image, y) + second.offset[..., None])
+        / peak[numbers]
+    )
     before, after = (
         misfit[numbers].square().mean((1, 2)),
         (left * valid[numbers]).square().mean((1, 2)),
@@ -134,7 +166,7 @@ def _without_outliers(
         sound = (~failed(latest.status)).nonzero()[:, 0]
         if len(sound):
             parts = select((y[numbers], latest, valid[numbers] - kept, kept), sound)
-            confirmed = _confirmed(for_images(operator, numbers[sound]), *parts)
+            confirmed = _confirmed(_predicted(operator, numbers[sound], parts[1].image, y), *parts)
             result = with_rows(result, numbers[sound], confirmed)
         numbers, kept, latest = select(
             (numbers, kept, latest), latest.status == int(Status.OUTLIERS)
@@ -145,12 +177,10 @@ def _without_outliers(
 
 
 def _confirmed(
-    operator: Operator, y: Tensor, found: Solution, out: Tensor, kept: Tensor
+    predicted: Tensor, y: Tensor, found: Solution, out: Tensor, kept: Tensor
 ) -> Solution:
     """Reports those of the readings that were left ``out`` which the image does not predict."""
-    size = (
-        (y - operator(found.image) - found.offset[..., None]).detach().abs().amax(1, keepdim=True)
-    )
+    size = (y - predicted - found.offset[..., None]).detach().abs().amax(1, keepdim=True)
     typical = (size * kept).sum(2, keepdim=True) / kept.sum(2, keepdim=True)
     rejected = out * (size > (_CONFIRMED * robust_variance(typical.new_ones(()))).sqrt() * typical)
     any_ = rejected.any(2)[:, 0] > 0

@@ -45,10 +45,13 @@ def total(x: Tensor) -> Tensor:
 
 
 def with_faint_channels_raised(variance: Tensor) -> Tensor:
-    """For (B, G, ...), of principal channels."""
+    """For (B, G) or (B, G, R, 1), of principal channels."""
     if variance.shape[1] == 1:
         return variance
-    return variance.add(variance.mean(1, keepdim=True), alpha=_FAINTEST_CHANNEL * variance.shape[1])
+    return variance.add(
+        variance.sum(1, keepdim=True),
+        alpha=_FAINTEST_CHANNEL,
+    )
 
 
 def mean_square(x: Tensor) -> Tensor:

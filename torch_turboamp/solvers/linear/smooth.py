@@ -81,7 +81,7 @@ class Smoother:
         detail = system.detail(fit.image)
         share = noise * system.detail(reference) / detail
         weight = phase_in(share, _NOISY)
-        if system.can_skip(weight):
+        if system.can_skip(weight, before_loop=True):
             return fit
         wanted = noise / (detail * (1 - share).clamp_min(LEAST_DIFFERENCE))
         smoothness = system.per_plane(_SMOOTHNESS + weight * wanted)
@@ -105,7 +105,7 @@ class Smoother:
 
         lift = self.fit_alike(data, data.flat.lift, WARM_STEPS)
         amount, belief = best(fit, lift)
-        if self.linear.system.can_skip(belief):
+        if self.linear.system.can_skip(belief, before_loop=True):
             return fit, belief * amount
         # An unfinished fit can mimic an offset, and misjudges a real one. So both fits go on.
         again, lift = (

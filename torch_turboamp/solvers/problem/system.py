@@ -90,9 +90,9 @@ class System(Axes):
     def may_look(self, values: Tensor) -> bool:
         return not self.fixed_length and can_read(values)
 
-    def can_skip(self, weights: Tensor) -> bool:
+    def can_skip(self, weights: Tensor, *, before_loop: bool = False) -> bool:
         """Whether work that has these weights can be seen to count for nothing."""
-        return self.may_look(weights) and not weights.any()
+        return (can_read if before_loop else self.may_look)(weights) and not weights.any()
 
     def forward(self, x: Tensor, data: Data) -> Tensor:
         return self.measure(x, data.rows) * data.rows.weights

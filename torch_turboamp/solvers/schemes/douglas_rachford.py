@@ -42,7 +42,7 @@ _STILL_FALLING = 0.98
 # Learned noise starts at this multiple of the detail, since too little is unstable.
 _FIRST_NOISE = 0.3
 # From a given image it starts lower: at its misfit, plus this share of the detail.
-_LEAST_FIRST_NOISE = 0.003
+_LEAST_FIRST_NOISE = 3e-4
 # No sound denoiser removes this many times the variance that it was given, and the image's detail.
 _MOST_REMOVED = 10.0
 # What a later stage commonly leaves of the error, which nothing here can measure.
