@@ -60,7 +60,7 @@ def slopes(function, y, step):
 def test_an_image_of_one_hue_has_its_true_gradient(name, tint, photos):
     x = photos((32, 32))[2:].double() * torch.tensor(tint).view(3, 1, 1)
     layer, weights = TurboAMP(zoo.build(name), iterations=10), torch.randn_like(x)
-    autograd, difference = slopes(lambda y: (layer(y) * weights).sum(), layer.operator(x), 3e-5)
+    autograd, difference = slopes(lambda y: (layer(y) * weights).sum(), layer.operator(x), 1e-5)
     assert autograd == pytest.approx(difference, rel=0.1)
 
 
