@@ -65,6 +65,8 @@ nav:
       - Your files: lab-files.md
       - command-line.md
       - operators.md
+      - training.md
+      - trained.md
       - networks.md
       - Extending: extending.md
       - terms.md

@@ -66,8 +66,8 @@ def take(batch: T, numbers: Tensor) -> T:
 
 def in_runs(function: Callable[..., T], batch: tuple[Any, ...], size: int) -> T:
     """``function(*batch)``, about ``size`` images at a time."""
-    count, size = len(batch[0]), max(1, size)
-    if size >= count or torch.compiler.is_compiling():
+    count, size = batch[0].shape[0], max(1, size)
+    if torch.compiler.is_compiling() or size >= count:
         return function(*batch)
     size = -(-count // -(-count // size))  # runs of even length
     return concatenate(

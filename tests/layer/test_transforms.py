@@ -31,6 +31,18 @@ def test_a_compiled_model_does_not_unroll_the_layer(iterations, photos):
     assert 0 < sum(sizes) < 300
 
 
+@pytest.mark.parametrize(
+    ("preset", "name"), [("default", "dct"), ("default", "fourier-real"), ("paper-gm", "gaussian")]
+)
+def test_an_exported_layer_takes_any_batch(preset, name, photos):
+    op, x = zoo.build(name, (16, 16)), photos((16, 16))
+    layer, sizes = TurboAMP(op, preset, iterations=2), ({0: torch.export.Dim("batch")},)
+    layer.prepare()
+    exported = torch.export.export(layer, (op(x),), dynamic_shapes=sizes).module()
+    for y in op(x[:1]), op(torch.cat([x, x.flip(2)])):
+        torch.testing.assert_close(exported(y), layer(y), atol=1e-3, rtol=0)
+
+
 def test_vmap_points_to_batched(photos):
     x, layer = photos((32, 32)), TurboAMP(zoo.build("dct"), iterations=2)
     with pytest.raises(RuntimeError, match=r"operators\.batched"):

@@ -150,4 +150,4 @@ def _kind(dtype: torch.dtype, is_complex: bool) -> torch.dtype:
 
 def _call(function: Function, batch: Tensor, dtype: torch.dtype) -> Tensor:
     with without_tf32():
-        return function(batch.to(dtype)) if len(batch) else batch.flatten().to(dtype)
+        return function(batch.to(dtype)) if batch.shape[0] else batch.flatten().to(dtype)

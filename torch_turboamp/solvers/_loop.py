@@ -84,9 +84,9 @@ Step = Callable[[State[V]], State[V]]
 
 
 def first_state(data: Data, variables: V) -> State[V]:
-    count = torch.zeros(len(data.y), dtype=torch.int64, device=data.y.device)
+    count = torch.zeros(data.y.shape[0], dtype=torch.int64, device=data.y.device)
     return State(
-        data, variables, (), count, count + RUNNING, count == 0, data.y.new_ones(len(count), 2)
+        data, variables, (), count, count + RUNNING, count == 0, data.y.new_ones(count.shape[0], 2)
     )
 
 

@@ -83,7 +83,7 @@ class WaveletTree(Denoiser):
         if self.update_every > 1:
             shapes = [(*noisy.shape[:2], 3, 2, plan.count * 4**j) for j in range(plan.levels)]
             held = tuple(_infer_tree([noisy.new_zeros(x) for x in shapes], parameters, True)[0])
-        return _State(parameters, held, noisy.new_zeros(len(noisy), dtype=torch.int64))
+        return _State(parameters, held, noisy.new_zeros(noisy.shape[0], dtype=torch.int64))
 
     def step(self, plan: Tiles, noisy: Tensor, noise: Noise, state: _State) -> Estimate:
         """With xi the coefficients of ``noisy``, c the noise variance, and k a node's state:

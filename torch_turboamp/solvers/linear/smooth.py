@@ -49,7 +49,9 @@ class Smoother:
         fit = self._problem(data).descend(self._across_gaps(data, rest), _STEPS)
         if offset is not False:
             fit, amount = self._without_offset(data, fit, bool(offset))
-            lifted = (amount @ data.flat.lift_level.flatten(2)).view(len(rest), -1, system.regions)
+            lifted = (amount @ data.flat.lift_level.flatten(2)).view(
+                rest.shape[0], -1, system.regions
+            )
             level = level - system.per_pixel(lifted[..., None])
         return Point(level + fit.image, fit.misfit), amount
 

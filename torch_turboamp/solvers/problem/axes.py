@@ -55,12 +55,12 @@ class Axes:
         """(B, C, H, W) as the operator's images, (B, G, ...)."""
         if self.complex_image:
             x = torch.complex(*x.unflatten(1, (-1, 2)).unbind(2))
-        return x.reshape(len(x), -1, *self.image_shape)
+        return x.reshape(x.shape[0], -1, *self.image_shape)
 
     def from_operator(self, x: Tensor) -> Tensor:
         if self.complex_image:
             x = torch.stack([x.real, x.imag], -3)
-        return x.reshape(len(x), -1, *self.shape)
+        return x.reshape(x.shape[0], -1, *self.shape)
 
     def to_rows(self, y: Tensor) -> Tensor:
         """Readings (B, G, M) as real rows (B, G, R, m)."""

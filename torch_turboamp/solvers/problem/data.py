@@ -53,7 +53,7 @@ def normalise(
         y = torch.where(weighting.weights > 0, y, 0)
     weights = rows.weights
     mapped = not (route.orthogonal or route.white) and route.request.may_anneal
-    rows, flat = map_tensors(lambda x: x.expand(len(y), *x.shape[1:]), (rows, flat))
+    rows, flat = map_tensors(lambda x: x.expand(y.shape[0], *x.shape[1:]), (rows, flat))
     # The peak goes first, so that no square overflows.
     readings, y = y[:, :1], system.rotate(y)
     peak, heaviest = y.abs().amax((1, 2, 3), keepdim=True), weights.amax((2, 3), keepdim=True)
@@ -65,7 +65,7 @@ def normalise(
     size = torch.where(peak > 0, mean_square(level) + contrast, 1).sqrt() / brightness
     scale = size * heaviest * divisor
 
-    rotation = identity(y.new_empty(y.shape[1], y.shape[1])).expand(len(y), -1, -1)
+    rotation = identity(y.new_empty(y.shape[1], y.shape[1])).expand(y.shape[0], -1, -1)
     if y.shape[1] > 1:
         rotation = _principal_axes((rest / size).flatten(2))
         y = mix(rotation.mT, y)

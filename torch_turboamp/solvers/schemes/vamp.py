@@ -108,7 +108,7 @@ class MessagePassing(Settings):
         image, residual, offset = first_message(self.system, data, self.offset)
         error = with_faint_channels_raised(residual.square().mean(3, keepdim=True)) + FLOOR
         noise = _FIRST_NOISE * error.mean((1, 2), True) if data.noise is None else data.noise
-        zero, one = torch.zeros_like(error), error.new_ones(len(error))
+        zero, one = torch.zeros_like(error), error.new_ones(error.shape[0])
         first = Messages(image, image, residual, offset, zero, error, error, noise, zero, one)
         return self._linear_step(data, first, first.ridge)
 
