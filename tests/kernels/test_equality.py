@@ -18,19 +18,26 @@ def wide(values):
 
 
 def assert_equal(found, expected, tolerance=1e-4):
+    """To a share of the largest value, and the rounding of a pixel."""
+
     def compare(a, b):
-        margin = tolerance * b.nan_to_num(0).abs().max().item() + 1e-10 if b.numel() else 0
+        margin = tolerance * b.nan_to_num(0).abs().max().item() + 1e-6 if b.numel() else 0
         torch.testing.assert_close(a.to(b.dtype), b, rtol=0, atol=margin, equal_nan=True)
 
     map_tensors(compare, found, expected)
+
+
+def change(estimate, noisy):
+    """With what was removed in the place of the image, whose size would hide a fault."""
+    return estimate._replace(image=estimate.image - noisy)
 
 
 def tree_outputs(denoiser, noisy, noise):
     plan = denoiser.plan(noisy)
     first = denoiser.start(plan, noisy, noise)
     learned = denoiser.step(plan, noisy, noise, first).state
-    steps = denoiser.step, denoiser.posterior
-    return first, *(step(plan, noisy, noise, learned) for step in steps)
+    estimate = change(denoiser.step(plan, noisy, noise, learned), noisy)
+    return first, estimate, denoiser.posterior(plan, noisy, noise, learned)
 
 
 @pytest.mark.parametrize("kind", NOISES)
@@ -99,9 +106,8 @@ def filtered(denoiser, noisy, noise):
     """By the kernel and by the tensor code, with the same matches."""
     plan = denoiser.round_plan(noisy, 1, 4)
     state = denoiser.start(plan, noisy, noise)
-    return [
-        denoiser.step(plan, *x)[:3] for x in ((noisy, noise, state), wide((noisy, noise, state)))
-    ]
+    inputs = noisy, noise, state
+    return [change(denoiser.step(plan, *x), noisy)[:3] for x in (inputs, wide(inputs))]
 
 
 @pytest.mark.parametrize("kind", NOISES)
