@@ -29,6 +29,7 @@ from torch_turboamp.bench._sensing import parse_operators
 from torch_turboamp.bench._solvers import PRESETS
 from torch_turboamp.catalogue import CATALOGUE, SIMULATED
 from torch_turboamp.catalogue.spec import OperatorSpec, build_operator
+from torch_turboamp.denoisers.invariant import _shifts
 from torch_turboamp.layer import Preset
 from torch_turboamp.operators import Dense, Gaussian, Operator
 
@@ -260,6 +261,7 @@ class Speed:
         x = torch.stack([x.roll(t, 1) for t in range(8)]) if entry.planes else x
         op = OperatorSpec(name, tuple(x.shape), 0.25).build().to(self.device)
         layer, y = TurboAMP(op, preset).to(self.device), op(x)
+        _shifts.kept_tiles.cache_clear()  # or an earlier row would have built the tables
         with count_as_on_a_gpu() as first:
             layer.solve(y)
         with count_as_on_a_gpu() as later:

@@ -91,11 +91,11 @@ def shifted_tiles(like: Tensor, *options: Any) -> ShiftedTiles:
     )
     if traced or height * width > _MOST_KEPT_PIXELS:
         return ShiftedTiles(like, *options)
-    return _kept(height, width, like.dtype, like.device, *options)
+    return kept_tiles(height, width, like.dtype, like.device, *options)
 
 
 @functools.lru_cache(_KEPT)
-def _kept(
+def kept_tiles(
     height: int, width: int, dtype: torch.dtype, device: torch.device, *options: Any
 ) -> ShiftedTiles:
     with torch.inference_mode(False):
