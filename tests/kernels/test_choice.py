@@ -17,14 +17,14 @@ from torch_turboamp.catalogue.spec import build_operator
 from torch_turboamp.denoisers.non_local._patches import Search, patch_tiles
 from torch_turboamp.kernels import _library, _sources
 
-ALL = {"pass_trees", "match_patches", "filter_groups"}
+IN_EVERY_SOLVE = {"pass_trees", "match_patches", "filter_groups"}
 
 
 @pytest.mark.parametrize("name", ["dct", "block", "fourier", "multicoil"])
 def test_a_solve_is_as_good_with_the_switch_off(name, photos, built, calls, monkeypatch):
     x, op = photos((40, 48))[:2], build_operator(name, (40, 48), 0.4)
     fast = TurboAMP(op, "best").solve(op(x))
-    assert set(calls) == ALL
+    assert set(calls) >= IN_EVERY_SOLVE
     calls.clear()
     monkeypatch.setenv("TURBOAMP_KERNELS", "off")
     slow = TurboAMP(op, "best").solve(op(x))

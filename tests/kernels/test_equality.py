@@ -6,7 +6,7 @@ from kernels.problems import problem
 
 from torch_turboamp import denoisers
 from torch_turboamp._tensors import map_tensors
-from torch_turboamp.denoisers.non_local import _patches
+from torch_turboamp.denoisers.non_local import _edges, _patches
 from torch_turboamp.denoisers.non_local._patches import Search, gather, patch_tiles
 
 pytestmark = pytest.mark.usefixtures("each_set")
@@ -132,6 +132,15 @@ def test_the_filter_with_other_sizes_and_many_tiles(patch, group, monkeypatch):
     monkeypatch.setattr(_patches, "_TILE", 8)
     denoiser = denoisers.NonLocal(patch_size=patch, group_size=group, search_radius=4)
     assert_equal(*filtered(denoiser, *problem((1, 50, 43), "profile")))
+
+
+@pytest.mark.parametrize("shape", [(1, 1, 1), (2, 1, 9), (1, 9, 1), (3, 150, 131)])
+@pytest.mark.parametrize("kind", ["white", "profile"])
+def test_flattening(shape, kind, calls):
+    image, noise = problem(shape, kind)
+    limit = noise.covariance[:, :1, :1, None] if noise.profile is None else noise.profile
+    assert_equal(*(_edges.flatten(x, limit.to(x)) - image for x in (image, image.double())))
+    assert calls == ["flatten_edges"]
 
 
 @pytest.mark.parametrize("value", [torch.nan, torch.inf])

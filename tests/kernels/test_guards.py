@@ -13,7 +13,7 @@ from torch_turboamp.kernels import _library, _patches, _trees
 
 
 def inputs(batch):
-    """For all three kernels, and large enough for each to have several tasks."""
+    """For all kernels, and large enough for each to have several tasks."""
     image, noise = problem((1, 90, 110), "profile", batch=batch)
     tables = _trees.Tables(
         *torch.rand(2, batch, 1, 1),
@@ -47,7 +47,8 @@ def groups(image, guide, profile, matches, side=6):
 def outputs(image, guide, profile, tables):
     (tile,) = patch_tiles(image, 1, Search(2, 2, 3), *[Search(6, 4, 4)] * 2)
     matches = tile.match(guide, 8, 1)
-    return matches, groups(image, guide, profile, matches), trees(image, profile, tables)
+    flat = _patches.flatten_edges(image.repeat(1, 1, 3, 1), profile.repeat(1, 1, 3, 1), 2, 0.2)
+    return matches, groups(image, guide, profile, matches), trees(image, profile, tables), flat
 
 
 def assert_same_bits(found, expected):

@@ -1,4 +1,4 @@
-"""The non-local prior's kernels, on the pixels (B, C, t, h, w) of one tile."""
+"""The non-local prior's kernels. Matching and filtering take one tile (B, C, t, h, w)."""
 
 import math
 from collections.abc import Sequence
@@ -61,3 +61,12 @@ def filter_groups(
         sums,
     )
     return sums
+
+
+def flatten_edges(image: Tensor, limit: Tensor, steps: int, step: float) -> Tensor:
+    """At least one step on whole images (B, C, H, W), with a ``limit`` for each pixel or image."""
+    batch, _, height, width = image.shape
+    result = image.new_empty(image.shape)
+    inputs = dense(image, *image.shape), dense(limit, batch, 1, height, width)
+    call("flatten_edges", *image.shape, steps, step, *inputs, result)
+    return result

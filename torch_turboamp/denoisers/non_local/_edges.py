@@ -4,6 +4,9 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from torch_turboamp.kernels._library import serves
+from torch_turboamp.kernels._patches import flatten_edges
+
 # The step is just inside the limit of stability. More steps gain nothing.
 _STEP, _STEPS = 0.24, 2
 
@@ -13,6 +16,8 @@ def flatten(image: Tensor, limit: Tensor) -> Tensor:
 
     flow <- (flow + step grad(image + div flow)) / sqrt(1 + |that|^2 / limit)
     """
+    if serves(image, limit):
+        return flatten_edges(image, limit, _STEPS, _STEP)
     result, down, across = image, torch.zeros_like(image), torch.zeros_like(image)
     for _ in range(_STEPS):
         down = down.add(F.pad(result.diff(dim=2), (0, 0, 0, 1)), alpha=_STEP)

@@ -37,7 +37,7 @@ def filter_image(
     colouring, tuned = cholesky(noise.covariance), tuning(plan, tiles[0].frames, noisy, noise)
     whitening = invert_lower(colouring)
     white, pilot = mix(whitening, noisy), mix(whitening, noise.estimate)
-    images = white + tuned.boost * pilot, pilot + tuned.feedback * (white - pilot)
+    images = white + tuned.boost * pilot, pilot.lerp(white, tuned.feedback)
     size, side = matches[0].shape[2], tiles[0].side
     length = side**2 * tiles[0].depth * noisy.shape[1]
     strength = strength.expand(len(noisy), 1, 1, 1)
@@ -58,7 +58,8 @@ def filter_image(
     white = white.addcdiv(removed, weight, value=-1)
     if not noise.white:  # the divergence goes unused
         return Estimate.from_slope(mix(colouring, white), torch.zeros_like(strength), noise)
-    white = flatten(white, tuned.flatness**2 * (1 if noise.profile is None else noise.profile))
+    profile = constant(1.0, white) if noise.profile is None else noise.profile
+    white = flatten(white, tuned.flatness**2 * profile)
     return Estimate.from_slope(mix(colouring, white), rank / weight * (tuned.slope / size), noise)
 
 

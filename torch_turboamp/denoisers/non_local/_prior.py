@@ -3,6 +3,7 @@
 from functools import partial
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
 from torch_turboamp._checks import check_count
@@ -15,6 +16,7 @@ from torch_turboamp.denoisers.non_local._filter import filter_image
 from torch_turboamp.denoisers.non_local._patches import PatchTile, Search, chunk, patch_tiles
 from torch_turboamp.denoisers.non_local._tuning import Round, momentum, patch_scale
 from torch_turboamp.denoisers.paper._prior import WaveletTree
+from torch_turboamp.kernels._library import serves
 
 # Across a stack. A patch of two frames holds its motion, and halves the number of groups.
 _ACROSS_FRAMES = Search(patch=2, stride=2, reach=3)
@@ -122,7 +124,9 @@ class NonLocal(Denoiser):
         return patch_tiles(image, frames, _ACROSS_FRAMES, *space)
 
     def _planes(self, like: Tensor, tiles: list[PatchTile]) -> int:
-        return chunk(like) // (tiles[0].count * self.patch_size**2)
+        planes = chunk(like) // (tiles[0].count * self.patch_size**2)
+        # The kernels are fastest with an image for each thread.
+        return max(planes, torch.get_num_threads() * like.shape[1]) if serves(like) else planes
 
 
 def _ahead(plan: Round, noisy: Tensor, noise: Noise, state: State) -> tuple[Tensor, Noise]:

@@ -9,6 +9,9 @@
 
 namespace {
 
+// Smaller strips spread better over threads, and cost more calls.
+constexpr Index STRIP_PIXELS = 16384;
+
 // Denormal numbers are slow on x86, so they count as zero while this lives.
 struct WithoutDenormals {
 #if defined(__SSE__)
@@ -52,6 +55,12 @@ void Threads::each(Index tasks, const std::function<void(Index)> &task) const {
         for (std::thread &thread : others) thread.join();
     }
     if (queue.error) std::rethrow_exception(queue.error);
+}
+
+void Threads::each_strip(Index rows, Index width,
+                         const std::function<void(Index, Index)> &task) const {
+    Index step = ceil_div(STRIP_PIXELS, width);
+    each(ceil_div(rows, step), [&](Index i) { task(i * step, std::min(rows, (i + 1) * step)); });
 }
 
 void Threads::each_image(Index batch, const std::function<void(Index, Threads)> &task) const {

@@ -18,6 +18,9 @@ struct Threads {
     // Calls task(i) for each i < tasks, in any order. Rethrows what a task has thrown.
     void each(Index tasks, const std::function<void(Index)> &task) const;
 
+    // Calls task(first, stop) on runs of the rows of an image.
+    void each_strip(Index rows, Index width, const std::function<void(Index, Index)> &task) const;
+
     // Calls task(image, the threads for it): one thread an image, while there are enough images.
     void each_image(Index batch, const std::function<void(Index, Threads)> &task) const;
 };

@@ -74,13 +74,6 @@ double total(const float *values, Index count) {
     return sum;
 }
 
-// Calls visit(first, stop) on runs of rows, in parallel.
-template <class Visit> void each_strip(Threads threads, Index rows, Index width, Visit visit) {
-    Index step = ceil_div(RUN_PIXELS / 2, width);
-    threads.each(ceil_div(rows, step),
-                 [&](Index i) { visit(i * step, std::min(rows, (i + 1) * step)); });
-}
-
 void fill_canvas(const Arguments &a, const Image &image, Threads threads) {
     Index C = a.channels, W = a.width, pixels = a.height * W;
     const float *noisy = a.noisy + image.number * C * pixels;
@@ -90,7 +83,7 @@ void fill_canvas(const Arguments &a, const Image &image, Threads threads) {
     std::vector<std::pair<Index, Index>> margin;
     for (Index x = -image.side; x < image.canvas.columns - image.side; ++x)
         if (x < 0 || x >= W) margin.emplace_back(x, reflect(x, W));
-    each_strip(threads, image.canvas.rows, W, [&](Index first, Index stop) {
+    threads.each_strip(image.canvas.rows, W, [&](Index first, Index stop) {
         for (Index line = first; line < stop; ++line) {
             Index plane = line / image.canvas_rows();
             Index start = reflect(line % image.canvas_rows() - image.side, a.height) * W;
@@ -119,7 +112,7 @@ void add_up(const Arguments &a, const Image &image, Threads threads) {
         for (Index tree = 0; tree < image.trees; ++tree) roots[tree] /= energy * side;
     }
     View<const float> colouring{a.colouring + image.number * C * C, C, 1};
-    each_strip(threads, a.height, W, [&](Index first, Index stop) {
+    threads.each_strip(a.height, W, [&](Index first, Index stop) {
         Matrix<float> sums(image.outputs, W), row(1, a.columns * side);
         for (Index y = first; y < stop; ++y) {
             std::fill_n(sums[0], image.outputs * W, 0.f);
