@@ -6,7 +6,7 @@ from kernels.problems import problem
 
 from torch_turboamp import denoisers
 from torch_turboamp._tensors import map_tensors
-from torch_turboamp.denoisers.non_local import _patches
+from torch_turboamp.denoisers.non_local import _edges, _patches
 from torch_turboamp.denoisers.non_local._patches import Search, gather, patch_tiles
 
 pytestmark = pytest.mark.usefixtures("each_set")
@@ -18,19 +18,26 @@ def wide(values):
 
 
 def assert_equal(found, expected, tolerance=1e-4):
+    """To a share of the largest value, and the rounding of a pixel."""
+
     def compare(a, b):
-        margin = tolerance * b.nan_to_num(0).abs().max().item() + 1e-10 if b.numel() else 0
+        margin = tolerance * b.nan_to_num(0).abs().max().item() + 1e-6 if b.numel() else 0
         torch.testing.assert_close(a.to(b.dtype), b, rtol=0, atol=margin, equal_nan=True)
 
     map_tensors(compare, found, expected)
+
+
+def change(estimate, noisy):
+    """With what was removed in the place of the image, whose size would hide a fault."""
+    return estimate._replace(image=estimate.image - noisy)
 
 
 def tree_outputs(denoiser, noisy, noise):
     plan = denoiser.plan(noisy)
     first = denoiser.start(plan, noisy, noise)
     learned = denoiser.step(plan, noisy, noise, first).state
-    steps = denoiser.step, denoiser.posterior
-    return first, *(step(plan, noisy, noise, learned) for step in steps)
+    estimate = change(denoiser.step(plan, noisy, noise, learned), noisy)
+    return first, estimate, denoiser.posterior(plan, noisy, noise, learned)
 
 
 @pytest.mark.parametrize("kind", NOISES)
@@ -99,9 +106,8 @@ def filtered(denoiser, noisy, noise):
     """By the kernel and by the tensor code, with the same matches."""
     plan = denoiser.round_plan(noisy, 1, 4)
     state = denoiser.start(plan, noisy, noise)
-    return [
-        denoiser.step(plan, *x)[:3] for x in ((noisy, noise, state), wide((noisy, noise, state)))
-    ]
+    inputs = noisy, noise, state
+    return [change(denoiser.step(plan, *x), noisy)[:3] for x in (inputs, wide(inputs))]
 
 
 @pytest.mark.parametrize("kind", NOISES)
@@ -126,6 +132,15 @@ def test_the_filter_with_other_sizes_and_many_tiles(patch, group, monkeypatch):
     monkeypatch.setattr(_patches, "_TILE", 8)
     denoiser = denoisers.NonLocal(patch_size=patch, group_size=group, search_radius=4)
     assert_equal(*filtered(denoiser, *problem((1, 50, 43), "profile")))
+
+
+@pytest.mark.parametrize("shape", [(1, 1, 1), (2, 1, 9), (1, 9, 1), (3, 150, 131)])
+@pytest.mark.parametrize("kind", ["white", "profile"])
+def test_flattening(shape, kind, calls):
+    image, noise = problem(shape, kind)
+    limit = noise.covariance[:, :1, :1, None] if noise.profile is None else noise.profile
+    assert_equal(*(_edges.flatten(x, limit.to(x)) - image for x in (image, image.double())))
+    assert calls == ["flatten_edges"]
 
 
 @pytest.mark.parametrize("value", [torch.nan, torch.inf])
