@@ -13,6 +13,9 @@ from torch_turboamp._tensors import Function, constant, dot, is_free_to_read
 
 # On a GPU, the host asks after so many steps whether all systems are done. It must wait to know.
 _STEPS_BETWEEN_WAITS = 16
+# Rounding has taken over a long run whose squared residual has grown by this factor. It stops
+# there, before it overflows.
+_RUNAWAY = 1e6
 
 
 class Product(NamedTuple):
@@ -98,7 +101,7 @@ class ConjugateGradients:
         if small is not None:
             target = target + self._dot(small, precondition(small))
         x, response, never = torch.zeros_like(b), constant(0.0, energy), constant(math.inf, energy)
-        active = energy > self.floor
+        active, first = energy > self.floor, energy
         history = _History(b, self.rank, min(self.memory, self.steps - 1))
         for step in range(1, self.steps + 1):
             product = multiply(direction)
@@ -119,6 +122,8 @@ class ConjugateGradients:
             if limit is not None and step == limit[0]:
                 target = target.where(limit[1], never)
             active = active & (energy > (target if step >= self.least else self.floor))
+            if step >= _STEPS_BETWEEN_WAITS:
+                active = active & (energy < _RUNAWAY * first)
             if self._may_look(step, energy) and not active.any():
                 break
             direction = torch.addcmul(filtered, energy / previous, direction)
@@ -139,7 +144,7 @@ class _History:
 
     def __init__(self, like: Tensor, rank: int, size: int) -> None:
         self.size, self.copied, self.dims = size, 0, tuple(range(-rank, 0))
-        self.shape = like.shape[:-rank].numel(), like.shape[-rank:].numel()
+        self.shape = math.prod(like.shape[:-rank]), math.prod(like.shape[-rank:])
         self.steps: list[tuple[Tensor, Tensor, Tensor]] = []
         self.residuals, self.filtered = like.new_empty(2, self.shape[0], size, self.shape[1])
 

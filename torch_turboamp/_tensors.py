@@ -1,7 +1,7 @@
 """Small tensor helpers that are safe to trace and to capture in a CUDA graph."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple, TypeVar
 
 import torch
@@ -73,6 +73,13 @@ def in_runs(function: Callable[..., T], batch: tuple[Any, ...], size: int) -> T:
     return concatenate(
         [function(*select(batch, slice(i, i + size))) for i in range(0, count, size)]
     )
+
+
+def split_rows(tensors: Sequence[Tensor], size: int) -> Iterable[Sequence[Tensor]]:
+    """Their matching runs of ``size`` rows; but whole under export, where the batch may vary."""
+    if torch.compiler.is_exporting():
+        return [tensors]
+    return zip(*(x.split(size) for x in tensors), strict=True)
 
 
 def is_free_to_read(x: Tensor) -> bool:

@@ -1,10 +1,11 @@
 """Other people's networks. A stand-in plays one, and FFDNet where its weights are at hand."""
 
 import pickle
+import runpy
+from pathlib import Path
 
 import pytest
 import torch
-import torch.nn.functional as F
 import zoo
 from torch import nn
 
@@ -30,25 +31,10 @@ class Strict(nn.Module):
         return self.tree(x, self.strength * sigma)
 
 
-class FFDNet(nn.Module):
-    """Zhang, Zuo and Zhang's: fifteen convolutions on four half-size images and the noise map."""
-
-    def __init__(self, weights):
-        super().__init__()
-        values = list(weights.values())
-        self.layers = list(zip(values[::2], values[1::2], strict=True))
-
-    def forward(self, x, sigma):
-        sigma = sigma.view(-1, 1, 1, 1) if sigma.ndim == 1 else sigma
-        z = torch.cat([F.pixel_unshuffle(x, 2), F.avg_pool2d(sigma.expand_as(x), 2)], 1)
-        for number, layer in enumerate(self.layers):
-            z = F.conv2d(z.relu() if number else z, *layer, padding=1)
-        return F.pixel_shuffle(z, 2)
-
-
 @pytest.fixture
 def ffdnet(data_dir):
-    return FFDNet(torch.load(data_dir / "networks" / "ffdnet_gray.pt"))
+    script = runpy.run_path(str(Path(__file__).parents[2] / "scripts" / "bench_ffdnet.py"))
+    return script["FFDNet"](data_dir / "networks" / "ffdnet_gray.pt")
 
 
 @pytest.mark.parametrize("channels", [1, 3])

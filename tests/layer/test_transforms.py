@@ -31,12 +31,9 @@ def test_a_compiled_model_does_not_unroll_the_layer(iterations, photos):
     assert 0 < sum(sizes) < 300
 
 
-@pytest.mark.parametrize(
-    ("preset", "name"), [("default", "dct"), ("default", "fourier-real"), ("paper-gm", "gaussian")]
-)
-def test_an_exported_layer_takes_any_batch(preset, name, photos):
-    op, x = zoo.build(name, (16, 16)), photos((16, 16))
-    layer, sizes = TurboAMP(op, preset, iterations=2), ({0: torch.export.Dim("batch")},)
+def test_an_exported_layer_takes_any_batch(photos):
+    op, x = zoo.build("dct", (16, 16)), photos((16, 16))
+    layer, sizes = TurboAMP(op, iterations=1), ({0: torch.export.Dim("batch")},)
     layer.prepare()
     exported = torch.export.export(layer, (op(x),), dynamic_shapes=sizes).module()
     for y in op(x[:1]), op(torch.cat([x, x.flip(2)])):

@@ -8,6 +8,7 @@ from torch_turboamp import Status, TurboAMP, denoisers, operators
 from torch_turboamp.bench._scenes import drawn_scenes
 from torch_turboamp.catalogue.noise import add_noise
 from torch_turboamp.catalogue.spec import build_operator
+from torch_turboamp.operators import _dense
 
 SIZE = (48, 48)
 
@@ -157,3 +158,24 @@ def test_positive_readings_get_no_negative_offset_unless_one_is_announced(photos
     assert TurboAMP(op).solve(op(x) - dark).offset.item() == 0
     announced = TurboAMP(op, offset=True).solve(op(x) - dark).offset.item()
     assert announced == pytest.approx(-dark.item(), rel=0.2)
+
+
+def test_exact_points_under_a_large_matrix_of_zeros_and_ones(monkeypatch):
+    """Their last fit runs on a residual that is rounding alone."""
+    monkeypatch.setattr(_dense, "_MANY_ROWS", 1)
+    monkeypatch.setattr(_dense, "_SLOW_PRODUCT", 1)
+    op = operators.Dense(torch.rand(576, 48 * 48) < 0.5, (48, 48))
+    x = torch.rand(12, 48, 48) * (torch.rand(12, 48, 48) < 0.01)
+    assert (TurboAMP(op)(op(x)) - x).abs().max() < 1e-3
+
+
+def test_a_photograph_that_the_tree_denoises_better_is_spared_the_trial(photos):
+    class Eager(denoisers.InvariantTree):
+        def rival(self):
+            rival = super().rival()
+            rival.suits = lambda image: torch.ones(len(image), dtype=torch.bool)
+            rival.start = lambda *given: pytest.fail("a trial began")
+            return rival
+
+    op = operators.RandomDCT((128, 128), 4096)
+    assert TurboAMP(op, denoiser=Eager()).solve(op(photos((128, 128))[2:])).converged.all()

@@ -46,7 +46,7 @@ def in_groups(
     for (channels, images), state in zip(channel_groups(noise), states, strict=False):
         whole = (*_take(noisy, noise, channels, images), map_tensors(_merge_batch, state))
         result = in_runs(function, whole, planes // whole[0].shape[1])
-        results.append(map_tensors(lambda t: t.unflatten(0, (len(noisy), -1)), result))
+        results.append(map_tensors(lambda t: t.unflatten(0, (noisy.shape[0], -1)), result))
     return results
 
 
@@ -56,7 +56,7 @@ def _merge_batch(x: Tensor) -> Tensor:
 
 def _take(noisy: Tensor, noise: Noise, channels: slice, images: int) -> tuple[Tensor, Noise]:
     def fold(x: Any) -> Any:
-        return None if x is None else x[:, channels].reshape(len(x) * images, -1, *x.shape[2:])
+        return None if x is None else x[:, channels].reshape(x.shape[0] * images, -1, *x.shape[2:])
 
     covariance, profile = noise.covariance[:, channels, channels], noise.profile
     if images > 1:

@@ -21,14 +21,14 @@ _HAAR = (
 def split(matrix: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
     """A k x k matrix on blocks (B, C, k n): its first row (B, C, n), and the rest."""
     blocks = x.flatten(0, 1).unflatten(1, (len(matrix), -1))
-    bands = torch.bmm(matrix.expand(len(blocks), -1, -1), blocks).unflatten(0, x.shape[:2])
+    bands = torch.bmm(matrix.expand(blocks.shape[0], -1, -1), blocks).unflatten(0, x.shape[:2])
     return bands[:, :, 0], bands[:, :, 1:]
 
 
 def merge(matrix: Tensor, means: Tensor, details: Tensor) -> Tensor:
     """Undo :func:`split`, for a matrix whose first row is flat."""
     flat, rest = means.flatten(0, 1)[:, None], details.flatten(0, 1)
-    patterns = matrix[1:].T.expand(len(rest), -1, -1)
+    patterns = matrix[1:].T.expand(rest.shape[0], -1, -1)
     blocks = torch.baddbmm(flat, patterns, rest, beta=len(matrix) ** -0.5)
     return blocks.view(*means.shape[:2], -1)
 

@@ -59,14 +59,11 @@ class Challenge(NamedTuple):
 
 
 def challenge(
-    contest: Contest, first: Prior, fit: Fit, error: Error, shown: Tensor, run: Run
+    contest: Contest, first: Prior, fit: Fit, error: Error, numbers: Tensor, run: Run
 ) -> Challenge | None:
-    """Try the rival of the ``first`` prior, on the images that invite it as they are ``shown``."""
+    """Try the rival of the ``first`` prior, on the images with these ``numbers``."""
     system, rival, scheme = first.system, first.denoiser.rival(), contest.scheme
-    if rival is None or not system.may_look(fit.image):
-        return None
-    numbers = first.invites(rival, shown).nonzero()[:, 0]
-    if not len(numbers):
+    if rival is None or not len(numbers):
         return None
     (fit, error), run = take((fit, error), numbers), replace(run, compile=False, callback=None)
     held, rows = validation_rows(system, contest.route), fit.data.rows

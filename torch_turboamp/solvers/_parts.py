@@ -35,6 +35,8 @@ _FEW_STRUCTURED_ROWS = 200.0
 _VARIANCE_FLOOR = 0.03
 # A rival prior gets this many times the steps of the first, as its strength falls much further.
 _RIVAL_STEPS = 2
+# An i.i.d. matrix is well conditioned, and its products are slow. Its warm steps are this short.
+_IID_STEPS = 3
 
 
 @dataclass(frozen=True)
@@ -178,7 +180,8 @@ def _by_rows(system: System, route: Route) -> _ByRows:
         exact = Diagonal(system, route.learned)
         finish, restore = partial(settle_grain, exact), (safeguards.restore_grain,)
         return _ByRows(exact, from_spectrum, finish, restore, (), outliers.in_misfit)
-    warm = WarmStart(system, preconditioner=route.preconditioner)
+    steps = _IID_STEPS if route.request.test == "iid" else None
+    warm = WarmStart(system, preconditioner=route.preconditioner, steps=steps)
     linear = ColdStart(system) if route.white else warm
     spikes = partial(outliers.in_misfit, overlapping=True)
     return _ByRows(

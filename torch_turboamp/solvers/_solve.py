@@ -15,6 +15,7 @@ from torch_turboamp.solvers._base import Known, Recovery, Solution
 from torch_turboamp.solvers._contest import challenge, settle
 from torch_turboamp.solvers._loop import Run, State, V, first_state, iterate
 from torch_turboamp.solvers._parts import Options, Parts, pick_parts
+from torch_turboamp.solvers._screen import invited
 from torch_turboamp.solvers._status import Status
 from torch_turboamp.solvers.diagnostics.ambiguity import with_error_floor
 from torch_turboamp.solvers.diagnostics.error import Error, error_map, measured_error
@@ -64,7 +65,11 @@ def solve(
     )
     limited = parts.limit(found)
     rival = (
-        challenge(parts.contest, first, fit, error, limited.image, run) if parts.contest else None
+        challenge(
+            parts.contest, first, fit, error, invited(parts, first, state, limited.image), run
+        )
+        if parts.contest
+        else None
     )
     del fit  # a later stage needs the room
     for index, (stage, prior) in enumerate(zip(stages, later, strict=True), 1):

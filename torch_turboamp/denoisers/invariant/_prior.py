@@ -98,7 +98,7 @@ class InvariantTree(Denoiser):
 
     def start(self, plan: ShiftedTiles, noisy: Tensor, noise: Noise) -> Any:
         if _takes_cubes(noise):
-            return noisy.new_zeros(len(noisy))
+            return noisy.new_zeros(noisy.shape[0])
         return tuple(_in_chunks(self._initial_model, plan, noisy, noise, ((), ())))
 
     def step(self, plan: ShiftedTiles, noisy: Tensor, noise: Noise, state: Any) -> Estimate:
@@ -130,7 +130,7 @@ class InvariantTree(Denoiser):
         )
         covariance = covariance * self._variance_scale(noisy)
         edges = _states.prior_edges(covariance.shape[1], self._persistence(noisy))
-        edges = edges.expand(len(noisy), bands.upper, -1, -1)
+        edges = edges.expand(noisy.shape[0], bands.upper, -1, -1)
         return Model(sandwich(run.colouring[:, None, None], covariance), _chain(edges), edges)
 
     def _persistence(self, like: Tensor) -> Tensor:

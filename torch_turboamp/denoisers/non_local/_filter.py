@@ -5,7 +5,15 @@ import math
 import torch
 from torch import Tensor
 
-from torch_turboamp._tensors import cholesky, constant, cosine_basis, identity, invert_lower, mix
+from torch_turboamp._tensors import (
+    cholesky,
+    constant,
+    cosine_basis,
+    identity,
+    invert_lower,
+    mix,
+    split_rows,
+)
 from torch_turboamp.denoisers._base import Estimate, Noise
 from torch_turboamp.denoisers.non_local._edges import flatten
 from torch_turboamp.denoisers.non_local._groups import LEAST_RIDGE, patch_cosines, wiener
@@ -40,7 +48,7 @@ def filter_image(
     images = white + tuned.boost * pilot, pilot.lerp(white, tuned.feedback)
     size, side = matches[0].shape[2], tiles[0].side
     length = side**2 * tiles[0].depth * noisy.shape[1]
-    strength = strength.expand(len(noisy), 1, 1, 1)
+    strength = strength.expand(noisy.shape[0], 1, 1, 1)
     ridges = strength * tuned.strength * math.sqrt(size * length), strength * tuned.mean_strength
     tile_sums, cosines = _compiled_sums, cosine_basis(side, noisy)
     if not serves(*images, noise.profile, *ridges):
@@ -78,10 +86,10 @@ def _tile_sums(
     tables = [tile.table(image) for image in images]
     calm = None if noise.profile is None else tile.means(noise.profile.square()).rsqrt()
     length, count = tables[0].shape[1], 1 + noise.white
-    total, terms = (tables[0].new_zeros(len(groups) * tile.count, n) for n in (length, count))
+    total, terms = (tables[0].new_zeros(groups.shape[0] * tile.count, n) for n in (length, count))
     each = tile.rows(groups), *(x[:, 0].repeat_interleave(groups.shape[1], 0) for x in ridges)
     run = max(1, chunk(total) // (groups.shape[2] * tile.depth * length))
-    for rows, ridge, mean_ridge in zip(*(x.split(run) for x in each), strict=True):
+    for rows, ridge, mean_ridge in split_rows(each, run):
         precision = None if calm is None else gather(calm, rows).mean(2, keepdim=True)
         patches, guide = (gather(table, rows) for table in tables)
         removed, rank = wiener(patches, guide, precision, ridge, mean_ridge, cosines)

@@ -71,5 +71,5 @@ def _less(patches: Tensor, mean: Tensor) -> Tensor:
 
 def _noise_in_mean(mean: Tensor, guide: Tensor, variance: Tensor, cosines: Tensor) -> Tensor:
     """The noise in each group's mean patch, by a Wiener filter in its DCT."""
-    ours, theirs = (x.view(len(x), -1, len(cosines)) @ cosines for x in (mean, guide))
+    ours, theirs = (x.view(x.shape[0], -1, len(cosines)) @ cosines for x in (mean, guide))
     return ((ours * variance / (variance + theirs.square())) @ cosines.T).view(mean.shape)

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torch_turboamp._tensors import split_rows
 from torch_turboamp.kernels._library import serves
 from torch_turboamp.kernels._patches import match_patches
 
@@ -101,7 +102,7 @@ class PatchTile:
 
     def rows(self, patches: Tensor) -> Tensor:
         """The rows (B n, m, depth) in a table of the patches (B, n, m) of each image."""
-        images = torch.arange(len(patches), device=patches.device)[:, None, None] * self.count
+        images = torch.arange(patches.shape[0], device=patches.device)[:, None, None] * self.count
         frames = torch.arange(self.depth, device=patches.device) * (self.count // self.grid[0])
         return (patches + images).flatten(0, 1)[..., None] + frames
 
@@ -111,13 +112,11 @@ class PatchTile:
         if serves(image):
             return match_patches(self.crop(image), self.depth, self.side, size, cells)
         references, candidates = (
-            self._numbers(*x).expand(len(image), -1, -1) for x in zip(*cells, strict=True)
+            self._numbers(*x).expand(image.shape[0], -1, -1) for x in zip(*cells, strict=True)
         )
         table, found = self.table(image), []
         run = max(1, values // (candidates.shape[2] * self.depth * table.shape[1]))
-        for ours, theirs in zip(
-            *(self.rows(x).split(run) for x in (references, candidates)), strict=True
-        ):
+        for ours, theirs in split_rows([self.rows(x) for x in (references, candidates)], run):
             own, others = gather(table, ours), gather(table, theirs)
             # Distances come from inner products, which lose less to rounding about a local mean.
             centre = own.mean(1, keepdim=True)
@@ -128,17 +127,19 @@ class PatchTile:
             distance.scatter_(2, torch.searchsorted(theirs, ours)[..., None], -torch.inf)
             nearest = smallest(distance, min(size, distance.shape[2]))
             found.append(theirs.gather(1, nearest.flatten(1)).view(-1, nearest.shape[2]))
-        return (torch.cat(found) % self.count).unflatten(0, (len(image), -1))
+        return (torch.cat(found) % self.count).unflatten(0, (image.shape[0], -1))
 
     def overlap(self, table: Tensor, window: Sequence[float]) -> Tensor:
         """Sum patches (B count, values), times a window, into the tile's pixels (B, C, t, h, w)."""
-        columns = _slide(table.view(len(table), self.side, -1).unbind(1), window, 0)[: len(table)]
+        columns = _slide(table.view(table.shape[0], self.side, -1).unbind(1), window, 0)[
+            : table.shape[0]
+        ]
         columns = columns.view(-1, *self.grid, columns.shape[1] // self.side, self.side)
         return _slide(columns.unbind(-1), window, 2).movedim(-1, 1)
 
     def overlap_flat(self, table: Tensor, window: Sequence[float]) -> Tensor:
         """The same for patches of one value per channel, (B count, C)."""
-        columns = _slide([table] * self.side, window, 0)[: len(table)]
+        columns = _slide([table] * self.side, window, 0)[: table.shape[0]]
         return _slide([columns.unflatten(0, (-1, *self.grid))] * self.side, window, 2).movedim(
             -1, 1
         )

@@ -65,6 +65,11 @@ class Sparse(Denoiser):
     def start(self, plan: Any, noisy: Tensor, noise: Noise) -> State:
         return State(self.smooth.start(plan, noisy, noise), noisy, 0 * gradient(noisy))
 
+    def restart(self, plan: Any, noisy: Tensor, noise: Noise, state: Any) -> State:
+        """From the state that the other denoiser has left, and its estimate."""
+        assert noise.estimate is not None
+        return State(state, noise.estimate, 0 * gradient(noisy))
+
     def step(self, plan: Any, noisy: Tensor, noise: Noise, state: State) -> Estimate:
         smooth = self.smooth.step(plan, noisy, noise, state.smooth)
         unit = noise.variance.sqrt()[..., None, None]

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torch_turboamp._conjugate_gradients import ConjugateGradients
-from torch_turboamp.solvers._statistics import LEAST_RIDGE, TINY, inner
+from torch_turboamp.solvers._statistics import LEAST_RIDGE, TINY, inner, total
 from torch_turboamp.solvers.linear.diagonal import Diagonal
 from torch_turboamp.solvers.linear.least_squares import TOLERANCE, LeastSquares, Point
 from torch_turboamp.solvers.linear.step import Moments, Solved, Start
@@ -68,9 +68,14 @@ class ColdStart(Diagonal):
 
 @dataclass(frozen=True, kw_only=True)
 class WarmStart(Diagonal):
-    """Takes a few steps for the correction, from the last. An offset in the data is refitted."""
+    """Takes a few steps for the correction, from the last. An offset in the data is refitted.
+
+    Attributes:
+        steps: a fixed number of them, for an operator that is known to need no more.
+    """
 
     preconditioner: Preconditioner
+    steps: int | None = None
     exact_ridge: float = NO_NOISE
     finished_ridge: float = _UNFINISHED
 
@@ -111,8 +116,9 @@ class WarmStart(Diagonal):
         aim = Point(kept * last.correction, residual - kept[:, :: system.planes] * response)
         old = Point(start.image - start.extrinsic, last.misfit)
         point = problem.towards(old, aim, unfinished.amax(1, keepdim=True))
-        steps, limit = WARM_STEPS, None
+        steps, limit = self.steps or WARM_STEPS, None
         few = min(system.counts) < (1 + SPARE_ROWS / 2) * system.regions * system.area
+        few = few and not self.steps
         if few and system.may_look(ridge) and (longer := self._is_longer(data, unfinished)).any():
             steps, limit = LONGER * steps, (steps, longer)
         small = _LOOSE * ridge * (aim.image - old.image)
@@ -127,7 +133,10 @@ class WarmStart(Diagonal):
         system, freedom = self.system, data.rows.freedom
         ridge = system.per_plane(ridge.mean(2, keepdim=True)).clamp_min(LEAST_RIDGE)
         problem = LeastSquares(system, data, freedom.mul, self.preconditioner, ridge)
-        return problem.minimise(residual, _FULL_STEPS)
+        correction = problem.minimise(residual, _FULL_STEPS)
+        # On a residual that is mostly rounding, so many steps can do harm.
+        left = residual - system.forward(correction, data)
+        return correction.where(total(freedom * (left.square() - residual.square())) <= 0, 0)
 
     def _is_longer(self, data: Data, unfinished: Tensor) -> Tensor:
         """Long steps pay if a small ridge can be believed; unless spare rows show the noise."""
