@@ -130,7 +130,7 @@ class Worker:
 
         start = time.perf_counter()
         with torch.no_grad(), waiting("solving", hidden=self.args.quiet, after=_LONG_SOLVE_SECONDS):
-            result = layer.solve(y, operator, noise_variance=noise, valid=valid)
+            result = layer.solve(y, operator=operator, noise_variance=noise, valid=valid)
             images = planes(result.image)
             deviations = planes(result.variance.sqrt()) if self.args.uncertainty else None
         seconds = (time.perf_counter() - start) / len(tasks)
