@@ -19,7 +19,7 @@ LEAK = 0.002
 
 
 def main() -> None:
-    args = arguments(__doc__, steps=100)
+    args = arguments(__doc__, steps=200)
     loader, held_out = load(args.images, SIDE, args.steps, whole=args.images is not None)
     held_out = held_out.to(args.device)
     usual = build_operator("fourier", (SIDE, SIDE), RATIO).mask.to(args.device)
@@ -36,6 +36,7 @@ def main() -> None:
 
     layer = TurboAMP(noise_variance=SIGMA**2, iterations=10, backward_steps=4)
     optimiser = torch.optim.Adam([scores], lr=0.2)
+    schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimiser, args.steps)
     for step, batch in enumerate(tqdm(loader, disable=None)):
         # A random mask near the best one so far, with the gradient of a soft one.
         jitter = (1 - step / args.steps) * torch.rand_like(scores).logit(1e-6)
@@ -46,6 +47,7 @@ def main() -> None:
         optimiser.zero_grad()
         error.square().mean((1, 2, 3)).add(1e-6).log().mean().backward()
         optimiser.step()
+        schedule.step()
 
     learned = (
         torch.zeros_like(usual).flatten().index_fill(0, scores.flatten().topk(budget).indices, True)

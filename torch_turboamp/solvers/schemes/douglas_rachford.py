@@ -47,6 +47,9 @@ _LEAST_FIRST_NOISE = 3e-4
 _MOST_REMOVED = 10.0
 # What a later stage commonly leaves of the error, which nothing here can measure.
 _REFINED_ERROR = 0.85
+# In a run of fixed length, an image's first prior learns for so many steps of the schedule. More
+# gain up to 0.3 dB, and let the gradient of some images grow tenfold.
+_LEARNING_STEPS = 12
 
 # The last rounds of a later stage: from its denoiser, its state, its noise and its count of rounds.
 Finish = Callable[[Prior, "State[Annealed]", Noise, int, Run], Tensor]
@@ -225,7 +228,11 @@ class DouglasRachford(Settings):
             variance = variance * noise.profile.mean((2, 3), keepdim=True)
         bound = _MOST_REMOVED * (variance + _over_channels(v.detail))
         kept = (mean_square(noisy - estimate.image) < bound) & (new.change < torch.inf)
-        return state.advanced(new, estimate.state, (settled & fallen).flatten(), kept.flatten())
+        learned = estimate.state
+        # A stack's prior learns nothing, and its state must go on counting.
+        if self.system.fixed_length and self.holds and not self.averages:
+            learned = choose(v.age.flatten() > _LEARNING_STEPS, state.prior, learned)
+        return state.advanced(new, learned, (settled & fallen).flatten(), kept.flatten())
 
     def finish(self, state: State[Annealed]) -> Fit:
         linear, v, solved = self.linear, state.variables, state.variables.solved
