@@ -130,7 +130,7 @@ class InvariantTree(Denoiser):
         )
         covariance = covariance * self._variance_scale(noisy)
         edges = _states.prior_edges(covariance.shape[1], self._persistence(noisy))
-        edges = edges.expand(noisy.shape[0], bands.upper, -1, -1)
+        edges = edges.expand(noisy.shape[0], bands.upper, -1, -1).contiguous()  # as after a step
         return Model(sandwich(run.colouring[:, None, None], covariance), _chain(edges), edges)
 
     def _persistence(self, like: Tensor) -> Tensor:
