@@ -145,6 +145,21 @@ def test_it_takes_about_the_operations_of_one_operator(kind, photos):
     assert count(op) <= 1.3 * count(op[0])
 
 
+def test_an_image_with_one_reading_is_as_it_is_alone(photos):
+    masks = (torch.arange(20 * 24).view(SHAPE) < count for count in (1, 5, 300))
+    op = operators.batched(map(operators.Mask, masks))
+    assert_as_alone(TurboAMP(iterations=3), op, op(photos(SHAPE)))
+
+
+@pytest.mark.parametrize("kind", ["mask", "columns"])
+def test_it_trains_after_inference_mode(kind, photos):
+    op, x = operators.batched(map(KINDS[kind], range(3))), photos(SHAPE).requires_grad_()
+    with torch.inference_mode():
+        TurboAMP(op)(op(x))
+    TurboAMP(op, iterations=2)(op(x)).abs().sum().backward()
+    assert x.grad.isfinite().all()
+
+
 def test_a_large_batch_goes_in_several_passes(photos, monkeypatch):
     op = operators.batched(map(KINDS["mask"], range(5)))
     y, layer = op(scene(photos, op, 5)), TurboAMP(op, iterations=3)

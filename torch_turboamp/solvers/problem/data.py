@@ -51,8 +51,8 @@ def normalise(
         weights = route.row_energy.rsqrt() * system.per_row(weighting.weights)
         rows, flat = _tables(system, _without_rows(route, weights == 0), weights)
         y = torch.where(weighting.weights > 0, y, 0)
-    # The maps read the tensors that they have now, which may be others of equal value.
-    rows, weights = rows._replace(maps=system.maps.tables), rows.weights
+    # These are not kept: each call has tensors of its own, even if their values are the same.
+    rows, weights = rows._replace(observed=system.observed, maps=system.maps.tables), rows.weights
     mapped = not (route.orthogonal or route.white) and route.request.may_anneal
     rows, flat = map_tensors(lambda x: x.expand(y.shape[0], *x.shape[1:]), (rows, flat))
     # The peak goes first, so that no square overflows.
@@ -115,7 +115,7 @@ def _tables(system: System, route: Route, weights: Tensor) -> tuple[Rows, Flat]:
     powers = torch.stack([free, free * gram, free * gram.square()], 3)
     count = route.freedom.sum((2, 3), keepdim=True)
     shared = route.freedom, count, route.probe, route.held, route.flat_readings
-    own = system.observed, route.filled, route.trust, ()
+    own = None, route.filled, route.trust, ()
     return Rows(weights, gram, powers, *shared, *own, route.preconditioner.tables), flat
 
 

@@ -69,7 +69,7 @@ def spread_of_gram(system: System, route: Route) -> Tensor:
     # The strongest row may hold only the mean, as with 0/1 patterns, which shows nothing.
     gram = route.gram / route.row_energy
     second_largest = gram.flatten(1).topk(min(2, gram[0].numel())).values[:, -1]
-    gram = gram.minimum(second_largest.view(-1, 1, 1, 1))
+    gram = gram.minimum(second_largest.where(second_largest > 0, 1).view(-1, 1, 1, 1))
     first, second = total(route.freedom * gram), total(route.freedom * gram.square())
     return 1 - first.square() / (second * total(route.freedom))
 

@@ -135,7 +135,8 @@ def _rows(system: System, request: Request, answers: _Answers) -> Route:
     maps, like, observed = system.maps, system.pixels, system.observed
     planes = torch.eye(system.planes, dtype=like.dtype, device=like.device)[..., None, None]
     ones, one = like.new_ones(1, 1, *system.shape), like.new_ones(1, 1, 1, 1)
-    freedom = like.new_ones(1, 1, system.regions, system.rows) if observed is None else observed
+    freedom = like.new_ones(1, 1, system.regions, system.rows)
+    freedom = freedom if observed is None else freedom * observed  # a copy, which may be kept
     flat = torch.cat([system.measure(plane[None] * ones) for plane in planes], 1)
     orthogonal, learned, filled = maps.gram is not None, maps.learned, _mean(freedom)
     iid_energy = system.operator.centred_row_energy(like.dtype) if request.test == "iid" else None
