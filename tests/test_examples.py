@@ -96,7 +96,7 @@ def test_links_lead_somewhere(page):
 )
 def test_examples_gain_on_held_out_images(name, monkeypatch, capsys):
     monkeypatch.syspath_prepend(ROOT / "scripts")
-    monkeypatch.setattr(sys, "argv", [name, "--steps", "20"])
+    monkeypatch.setattr(sys, "argv", [name, "--steps", "70" if "mask" in name else "20"])
     runpy.run_path(str(ROOT / "scripts" / f"{name}.py"), run_name="__main__")
     before, after = map(float, re.findall(r"([\d.]+) dB", capsys.readouterr().out))
     assert after > before
