@@ -96,10 +96,9 @@ class MultiCoil(Sampling):
         weights = gather(sampled, lines).to(dtype) if len(set(counts)) > 1 else None
         lines = unshift(lines, (1, across))
         phase = scaled(centring_phase(lines, (1, across), dtype) / math.sqrt(across), weights)
-        orders = (
-            self._order(self._entries(dtype)[1], (coils,)),
-            self._order(weights, (coils, length)),
-        )
+        users = order = self._order(weights, (coils, length))
+        if readout and order is not None:  # the user's readings then run line by line
+            users = self._order(self._entries(dtype)[1], (coils,))
 
         def along_lines(transform: Any, grid: Tensor) -> Tensor:
             spectra = fft(transform, grid.roll(-(length // 2), -2), dim=-2, norm="ortho")
@@ -123,8 +122,8 @@ class MultiCoil(Sampling):
                 rotate_back=rotate_back,
             )
 
-        tables = _tables(turn(self.maps).contiguous(), lines, phase, orders[1], axes=1)
-        return self._maps(bind, orders[0] if readout else orders[1], orders[1], *tables)
+        tables = _tables(turn(self.maps).contiguous(), lines, phase, order, axes=1)
+        return self._maps(bind, users, order, *tables)
 
     def _slices(self) -> list[Self]:
         """An operator for each slice that has maps of its own."""

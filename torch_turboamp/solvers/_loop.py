@@ -224,7 +224,7 @@ def _as_run(step: Step[V], first: State[V], run: Run) -> Step[V]:
 
 
 def _in_runs(state: State[V], run: Run) -> bool:
-    return run.compile and state.status.device.type == "cpu" and can_read(state.status)
+    return run.compile and is_free_to_read(state.status)
 
 
 def _tapered(before: State[V], after: State[V], truncated: bool) -> State[V]:

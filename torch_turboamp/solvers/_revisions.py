@@ -76,7 +76,8 @@ class _Attempts:
         operator, among = for_images(self.operator, places), partial(latest.index_copy, 0, places)
         count, run = operator.num_measurements, self.run.seen_as(among)
         solution = self.solve(y[..., :count], operator, known=known.first(count), run=run)
-        self.latest = among(solution.image)
+        if self.run.callback:
+            self.latest = among(solution.image)
         return solution._replace(rejected=F.pad(solution.rejected, (0, y.shape[2] - count)))
 
 
