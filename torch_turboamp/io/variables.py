@@ -73,6 +73,15 @@ class Table(NamedTuple):
         return np.array([column.values for column in columns]).T
 
 
+class Acquisition(NamedTuple):
+    """What a scanner's file says about its k-space."""
+
+    noise: np.ndarray | None = None  # (coils, samples), a noise scan
+    reference: np.ndarray | None = None  # (slices, coils, H, W), a separate scan of the centre
+    image_shape: tuple[int, int] | None = None  # the central rows and columns that are the image
+    spacing: tuple[float, float, float] | None = None  # of slices, rows and columns, in mm
+
+
 @dataclass(frozen=True)
 class Variable:
     """An array in a file.
@@ -99,6 +108,7 @@ class Variable:
     unit: float = 1.0
     axes: str | None = None
     bart_axes: tuple[int, ...] = ()
+    acquisition: Acquisition | None = None
     table: Table | None = None
     cut_short: bool = False
     notes: tuple[str, ...] = ()

@@ -116,8 +116,18 @@ def _add_masks(parser: argparse.ArgumentParser) -> None:
         "--axes",
         type=_axes,
         metavar="LETTERS",
-        help="of k-space: Slices, Coils, Z, Y, X, and P for real and imaginary Parts, as in scyx",
+        help="of k-space: Slices, Time frames, Coils, Z, Y, X, and P for real and imaginary Parts, "
+        "as in scyx",
     )
+    add("--maps", type=path, metavar="FILE", help="coil maps, or a reference scan's k-space")
+    add(
+        "--sets",
+        type=int,
+        choices=(1, 2),
+        help="of coil maps (default: two if the object is folded into the field of view)",
+    )
+    add("--noise-scan", type=path, metavar="FILE", help="samples of each coil's noise")
+    add("--crop", action="store_true", help="keep the part of the image that the header asks for")
 
 
 def _add_cameras(parser: argparse.ArgumentParser) -> None:
@@ -138,6 +148,7 @@ def _add_cameras(parser: argparse.ArgumentParser) -> None:
         choices=("rggb", "bggr", "grbg", "gbrg", "none"),
         help="the frame is raw colour, with these filters on its top left 2x2 pixels",
     )
+    add("--volume", action="store_true", help="the planes of --psf are depths, even if three")
     add("--shift", type=int, metavar="PIXELS", help="how far each band lands right of the last")
     add("--shift-axis", choices=("x", "y"), help="y if they land below it (default: x)")
 
@@ -160,6 +171,8 @@ def _add_choices(parser: argparse.ArgumentParser) -> None:
     add("--psf-variable", metavar="NAME", help="the array in the --psf file")
     add("--valid-variable", metavar="NAME", help="the array in the --valid file")
     add("--trajectory-variable", metavar="NAME", help="the array in the --trajectory file")
+    add("--maps-variable", metavar="NAME", help="the array in the --maps file")
+    add("--noise-variable", metavar="NAME", help="the array in the --noise-scan file")
     ends = ("first", "last")
     add("--measurement-axis", choices=ends, help="the axis of length M in the inputs")
     add("--pattern-axis", choices=ends, help="the axis that counts the patterns or masks")
@@ -170,8 +183,8 @@ def _add_choices(parser: argparse.ArgumentParser) -> None:
 def _axes(text: str) -> str:
     letters = re.sub(r"[, ]", "", text.lower())
     once = sorted(letters.replace("s", ""))
-    if once != sorted(set(once)) or not {"y", "x"} <= set(once) <= set("czyxp"):
+    if once != sorted(set(once)) or not {"y", "x"} <= set(once) <= set("tczyxp"):
         raise argparse.ArgumentTypeError(
-            f"expected y, x and any of s, c, z and p, such as scyx, not {text!r}"
+            f"expected y, x and any of s, t, c, z and p, such as scyx, not {text!r}"
         )
     return letters

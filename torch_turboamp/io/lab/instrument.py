@@ -55,6 +55,7 @@ class Shot(NamedTuple):
     placement: Placement | None = None
     delayed: Callable[[int], np.ndarray] | None = None  # ``y`` under another ``--delay``
     coils: int = 0  # of Cartesian k-space
+    spacing: tuple[float, float, float] | None = None  # of slices, rows and columns, in mm
 
 
 @dataclass

@@ -92,7 +92,8 @@ class Scanner(Instrument):
         found.choices["dc"] = dc
         if not is_volume:  # whose slices take the origin to be at the centre, wherever dc is
             found.choices["origin"] = options.origin or dc
-        shots = [self._shot(coils) for coils in k]
+        spacing = variable.acquisition and variable.acquisition.spacing
+        shots = [self._shot(coils)._replace(spacing=spacing) for coils in k]
         if not plane or plane[0] > plane[1]:
             return shots
         counted = {stored[axis]: sides[axis] for axis, letter in enumerate(axes) if letter == "s"}

@@ -121,18 +121,28 @@ class MaskOptions(ListOptions, MaskFile, Spectrum):
 
 
 @dataclass(frozen=True, kw_only=True)
-class KspaceOptions(Options, MaskFile, Spectrum):
-    per_file = (*Options.per_file, "axes", "dc", "origin", "mask_lines", "cartesian")
+class Coils:
+    maps: Path | None = None
+    maps_variable: str | None = None
+    noise_scan: Path | None = None
+    noise_variable: str | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class KspaceOptions(Options, MaskFile, Spectrum, Coils):
+    per_file = (*Options.per_file, "axes", "dc", "origin", "mask_lines", "cartesian", "sets")
 
     kspace: bool
     axes: str | None = None
     cartesian: bool = False
+    sets: int | None = None
+    crop: bool = False
     shape: Shape | None = None  # of the mask
     sort_by: str | None = None  # it has no effect, but scripts pass it with any mask
 
 
 @dataclass(frozen=True, kw_only=True)
-class TrajectoryOptions(Options):
+class TrajectoryOptions(Options, Coils):
     per_file = (*Options.per_file, "axes")
 
     trajectory: Path
@@ -154,6 +164,7 @@ class BlurOptions(ChannelOptions):
     bin: int | None = None
     dark: float | None = None
     bayer: str | None = None
+    volume: bool = False
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -176,6 +187,12 @@ INSTRUMENTS: dict[str, type[Options]] = {
     "operator": NamedOptions,
     "psf": BlurOptions,
     "snapshot": SnapshotOptions,
+}
+_NEEDS = {
+    "block_size": "matrix",
+    "valid_variable": "valid",
+    "maps_variable": "maps",
+    "noise_variable": "noise_scan",
 }
 
 
@@ -203,7 +220,7 @@ def options_for(values: Mapping[str, Any]) -> Options | None:
     """None if ``values`` name no instrument. A flag that would have no effect is an error."""
     values = given(values)
     named = next((name for name in INSTRUMENTS if name in values), None)
-    for name, needed in {"block_size": "matrix", "valid_variable": "valid"}.items():
+    for name, needed in _NEEDS.items():
         if name in values and needed not in values:
             raise ValueError(f"{flag(name)} needs {flag(needed)}")
     for name in values:
