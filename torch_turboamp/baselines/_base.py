@@ -31,7 +31,7 @@ class Baseline(nn.Module):
                 f"{name} recovers one channel at a time, but the operator mixes channels. "
                 "Use an operator on (height, width) images."
             )
-        if isinstance(self.op, MultiCoil) and self.op.maps.ndim > 3:
+        if isinstance(self.op, MultiCoil) and self.op.has_slices:
             raise ValueError(f"{name} takes one slice's maps: use MultiCoil(op.maps[i], op.mask)")
         if self.op._batch_size is not None:
             raise ValueError(f"{name} takes one operator for all images: use op[i] for image i")

@@ -6,6 +6,7 @@ from torch_turboamp.operators._block import Block
 from torch_turboamp.operators._convolution import Convolution
 from torch_turboamp.operators._dct import RandomDCT
 from torch_turboamp.operators._dense import Dense, Gaussian
+from torch_turboamp.operators._dynamic import DynamicMultiCoil
 from torch_turboamp.operators._from_functions import FromFunctions
 from torch_turboamp.operators._hadamard import Hadamard
 from torch_turboamp.operators._maps import LinearMaps
@@ -20,6 +21,7 @@ __all__ = [
     "Block",
     "Convolution",
     "Dense",
+    "DynamicMultiCoil",
     "Fourier",
     "FromFunctions",
     "Gaussian",

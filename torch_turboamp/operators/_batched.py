@@ -39,7 +39,7 @@ def batched(operators: Iterable[Operator]) -> "Batched":
                 f"expected operators; number {number} is a {type(member).__name__}. Make one of "
                 "it first, as with operators.Mask or operators.as_operator."
             )
-        if member._batch_size or (isinstance(member, MultiCoil) and member.maps.ndim > 3):
+        if member._batch_size or (isinstance(member, MultiCoil) and member.has_slices):
             raise ValueError(
                 f"operator {number} is for several images already: list one for each image"
             )

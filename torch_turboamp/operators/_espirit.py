@@ -1,4 +1,4 @@
-"""A scan's mask and coil maps from its k-space, by ESPIRiT (Uecker et al., 2014)."""
+"""Coil maps from the centre of k-space, by ESPIRiT (Uecker et al., 2014)."""
 
 import math
 
@@ -15,69 +15,63 @@ _THRESHOLD = 0.02
 # Smooth maps span no more than this many dimensions per sample of a window, and this share of
 # all. That bounds the rank in a scan whose noise is above the threshold.
 _MOST_RANK_PER_SAMPLE, _MOST_RANK_SHARE = 2.25, 0.75
-# A slice may read exactly zero at this share of the samples, as rounded data do.
-_MOST_ZEROS = 0.01
+# An object is folded if the second eigenvalue is above the first number in this share of the image.
+_FOLDED, _FOLDED_SHARE = 0.9, 0.01
 # Eigenvectors are computed on a grid of at most this side. A finer one is closer where two
 # eigenvalues meet, and slower. CUDA's batched eigh is reported to fail above 32,000 matrices.
 _GRID = 64
 _CHUNK_VALUES = 2**19
 
 
-def find_mask(kspace: Tensor) -> Tensor:
-    """Where zero-filled k-space (..., coils, H, W) was sampled."""
-    if kspace.ndim not in (3, 4) or not kspace.is_complex() or not kspace.numel():
-        pairs = kspace.shape[-1:] == (2,) and not kspace.is_complex()
-        raise ValueError(
-            "expected complex k-space of shape (coils, height, width) or (slices, coils, height, "
-            f"width); got {kspace.dtype} of shape {tuple(kspace.shape)}"
-            + ". Join its real and imaginary parts with torch.view_as_complex."
-            * pairs
-        )
-    if not kspace.isfinite().all():
-        raise ValueError("the k-space holds NaN or infinity; set what was not sampled to zero")
-    if kspace.shape[-1] < min(kspace.shape[-3], kspace.shape[-2] / 2):
-        raise ValueError(
-            f"k-space of shape {tuple(kspace.shape)} seems to have its coils last. "
-            "Put them before the height, with kspace.movedim(-1, -3)."
-        )
-    sampled = (kspace != 0).any(-3).reshape(-1, *kspace.shape[-2:])
-    mask = sampled.any(0)
-    if not mask.any():
-        raise ValueError("the k-space is all zeros")
-    if (sampled.sum((1, 2)) < (1 - _MOST_ZEROS) * mask.sum()).any():
-        raise ValueError("the slices were sampled at different places: calibrate each on its own")
-    return mask
-
-
-def find_maps(kspace: Tensor, mask: Tensor) -> Tensor:
-    """Maps (coils, H, W) of unit root-sum-of-squares.
+class Espirit:
+    """The eigenvectors for one slice's k-space (coils, H, W).
 
     Windows of the calibration region span a subspace. Projecting every window of k-space onto it
-    is a convolution, so a coils x coils matrix at each pixel; the maps are its first eigenvector.
-    The matrix varies slowly, so the eigenvectors on a coarse grid are a close start, and one
-    power step at each pixel finishes them.
+    is a convolution, so a coils x coils matrix at each pixel. Its eigenvalues are near one for each
+    part of the object that lies at that pixel, and those eigenvectors are the maps.
     """
-    coils, height, width = kspace.shape
-    if coils == 1:
-        return torch.ones_like(kspace)
-    region = kspace[:, *_calibration_region(kspace, mask)]
-    region = region / region.abs().max()
-    taps = _projection_taps(region)
-    # An eigenvector's phase is arbitrary. That of the strongest mix of the coils is smooth.
-    strongest = torch.linalg.svd(region.flatten(1), full_matrices=False).U[:, 0]
-    grid = min(height, _GRID), min(width, _GRID)
-    down, by_column = _matrices(taps, (height, width), grid)
-    coarse = torch.linalg.eigh(torch.einsum("hi,wicd->whcd", down, by_column)).eigenvectors
-    maps = _in_phase(coarse[..., -1], strongest)
-    if grid != (height, width):
+
+    def __init__(self, kspace: Tensor) -> None:
+        self.shape = kspace.shape[1], kspace.shape[2]
+        self.grid = min(self.shape[0], _GRID), min(self.shape[1], _GRID)
+        region = kspace[:, *_calibration_region(kspace, (kspace != 0).any(0))]
+        region = region / region.abs().max()
+        self.taps = _projection_taps(region)
+        # An eigenvector's phase is arbitrary. That of the strongest mix of the coils is smooth.
+        self.strongest = torch.linalg.svd(region.flatten(1), full_matrices=False).U[:, 0]
+        down, by_column = _matrices(self.taps, self.shape, self.grid)
+        values, vectors = torch.linalg.eigh(torch.einsum("hi,wicd->whcd", down, by_column))
+        self.second_value, self.vectors = values[..., -2], vectors[..., -2:].flip(-1)
+
+    def is_folded(self) -> bool:
+        return bool((self.second_value > _FOLDED).float().mean() > _FOLDED_SHARE)
+
+    def maps(self, sets: int) -> Tensor:
+        """(sets, coils, H, W), of unit root-sum-of-squares.
+
+        The matrix varies slowly, so the eigenvectors on a coarse grid are a close start, and one
+        power step at each pixel finishes them.
+        """
+        first = self._finished(_in_phase(self.vectors[..., 0], self.strongest), self.strongest)
+        if sets == 1:
+            return first.permute(2, 1, 0).contiguous()[None]
+        second = self.vectors[..., 1]
+        where_needed = (second * self.second_value[..., None]).flatten(0, 1).T
+        mix = torch.linalg.svd(where_needed, full_matrices=False).U[:, 0]
+        second = self._finished(_in_phase(second, mix), mix)
+        return torch.stack([first, second]).permute(0, 3, 2, 1).contiguous()
+
+    def _finished(self, maps: Tensor, reference: Tensor) -> Tensor:
+        """Vectors (w, h, coils) on the grid, at every pixel."""
+        if self.grid == self.shape:
+            return maps
         parts = torch.view_as_real(maps).flatten(2).movedim(2, 0)[None]
-        parts = F.interpolate(parts, (width, height), mode="bilinear", align_corners=True)[0]
+        parts = F.interpolate(parts, self.shape[::-1], mode="bilinear", align_corners=True)[0]
         maps = torch.view_as_complex(parts.movedim(0, 2).unflatten(2, (-1, 2)).contiguous())
-        down, by_column = _matrices(taps, (height, width), (height, width))
-        run = max(1, _CHUNK_VALUES // (down.numel() * coils))
+        down, by_column = _matrices(self.taps, self.shape, self.shape)
+        run = max(1, _CHUNK_VALUES // (down.numel() * maps.shape[2]))
         columns = zip(maps.split(run), by_column.split(run), strict=True)
-        maps = torch.cat([_in_phase(_refined(*part, down), strongest) for part in columns])
-    return maps.permute(2, 1, 0).contiguous()
+        return torch.cat([_in_phase(_refined(*part, down), reference) for part in columns])
 
 
 def _matrices(taps: Tensor, shape: tuple[int, int], grid: tuple[int, int]) -> tuple[Tensor, Tensor]:
@@ -122,7 +116,7 @@ def _calibration_region(kspace: Tensor, mask: Tensor) -> tuple[slice, slice]:
         raise ValueError(
             f"no calibration region: the central {_LEAST_SIDE}x{_LEAST_SIDE} samples of k-space "
             "are not all there, and coil maps need them (16 lines or more are usual). Take the "
-            "maps from a reference scan, and use MultiCoil(maps, mask)."
+            "maps from a reference scan: pass it as reference=, or to the command as --maps."
         )
     return max(whole, key=lambda ab: math.prod(s.stop - s.start - _LEAST_SIDE + 1 for s in ab))
 

@@ -2,8 +2,7 @@
 
 import copy
 import math
-from collections.abc import Hashable, Sequence
-from functools import partial
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any, Self
 
 import numpy as np
@@ -13,12 +12,13 @@ from torch import Tensor
 from torch_turboamp._checks import can_read
 from torch_turboamp.operators._arrays import as_tensor, fft
 from torch_turboamp.operators._base import Observed
-from torch_turboamp.operators._espirit import find_maps, find_mask
+from torch_turboamp.operators._calibration import Sets, find_covariance, find_maps, find_mask
+from torch_turboamp.operators._coils import Coils, after_whitening, check_maps
 from torch_turboamp.operators._maps import LinearMaps, first_true, gather, random_state, scatter
 from torch_turboamp.operators._sampling import Sampling, centring_phase, draw_mask, scaled, unshift
 
 
-class MultiCoil(Sampling):
+class MultiCoil(Coils, Sampling):
     """The orthonormal FFT of a complex image times each coil's map, where ``mask`` is set.
 
     The zero frequency and the image's origin are both at [H // 2, W // 2], as scanners store
@@ -29,61 +29,93 @@ class MultiCoil(Sampling):
             dimension of the images and of the measurements counts the slices.
         mask: (H, W); or (W,) or (H, 1) for whole lines.
         weighted: all of k-space, times a mask of any real weights, which gets a gradient.
+        sets: if more than one, the maps have this axis before the coils, and the images are
+            (sets, H, W). :meth:`combine` makes one image of them.
+        noise_covariance: (coils, coils) at any scale, or one for each slice. The solvers then
+            whiten the measurements.
     """
 
-    maps: Tensor
-    complex_image = complex_measurements = True
-
-    def __init__(self, maps: Any, mask: Any, *, weighted: bool = False) -> None:
+    def __init__(
+        self,
+        maps: Any,
+        mask: Any,
+        *,
+        weighted: bool = False,
+        sets: int = 1,
+        noise_covariance: Any = None,
+    ) -> None:
         maps, mask = as_tensor(maps), as_tensor(mask)
-        if maps.ndim not in (3, 4) or not maps.numel():
-            raise ValueError(
-                "expected maps of shape (coils, height, width) or (slices, coils, height, width); "
-                f"got {tuple(maps.shape)}"
-            )
+        planes = check_maps(maps, sets, slices=True)
         height, width = maps.shape[-2:]
         if mask.shape not in ((height, width), (width,), (1, width), (height, 1)):
             raise ValueError(
                 f"expected a mask of shape {height, width} for maps of shape {tuple(maps.shape)}, "
                 f"or ({width},) or {height, 1} for whole lines; got {tuple(mask.shape)}"
+                + ". For a mask for each frame, use DynamicMultiCoil."
+                * (mask.ndim == 3)
             )
         super().__init__(mask.to(maps.device), weighted, (height, width))
-        self._attach("maps", maps)
+        self.image_shape = (*planes, height, width)
+        self._attach_coils(maps, sets, noise_covariance)
         self._readout: int | None = None
         self._readout_axis()
 
     @classmethod
-    def calibrate(cls, kspace: Any) -> tuple["MultiCoil", Tensor]:
+    def calibrate(
+        cls, kspace: Any, *, sets: Sets = None, noise: Any = None, reference: Any = None
+    ) -> tuple["MultiCoil", Tensor]:
         """The operator and the measurements (slices, 1, M) of zero-filled, centred k-space.
 
-        ``kspace`` is (coils, H, W), which is one slice, or (slices, coils, H, W). The mask is
-        where it is not zero. The maps come from its fully sampled centre by ESPIRiT, and have a
-        root-sum-of-squares of one.
+        The mask is where it is not zero. The maps come from its fully sampled centre by ESPIRiT,
+        and have a root-sum-of-squares of one.
+
+        Args:
+            kspace: (coils, H, W), which is one slice, or (slices, coils, H, W).
+            sets: of maps: 1, 2, or ``"auto"`` for two where the object is folded into the field of
+                view. By default there is one, and a warning of any folding.
+            noise: a noise scan (coils, samples). Without one, the coils' noise is estimated from
+                the outer k-space. ``False`` takes it to be white.
+            reference: k-space of the same field of view to take the maps from, of any resolution.
         """
         kspace = as_tensor(kspace)
         mask = find_mask(kspace)
         slices = kspace.reshape(-1, *kspace.shape[-3:])
-        maps = torch.stack([find_maps(one.detach(), mask) for one in slices])
+        covariance = find_covariance(noise, slices[:, None])
+        maps, count = find_maps(slices, sets, covariance, reference)
+        if kspace.ndim == 3:
+            maps, covariance = maps[0], None if covariance is None else covariance[0]
         y = slices[..., mask].reshape(len(slices), 1, -1)
-        return cls(maps.reshape(kspace.shape), mask), y
+        return cls(maps, mask, sets=count, noise_covariance=covariance), y
 
     @property
     def num_measurements(self) -> int:
         return self.maps.shape[-3] * super().num_measurements
 
+    @property
+    def has_slices(self) -> bool:
+        """Whether the maps' first axis counts slices."""
+        return self.maps.ndim == len(self.image_shape) + 2
+
     def linear_maps(self, dtype: torch.dtype) -> LinearMaps:
-        shape, (indices, weights) = self.image_shape, self._entries(dtype)
+        return self._on_grid(self.maps, None, dtype)
+
+    def _on_grid(self, maps: Tensor, whitening: Tensor | None, dtype: torch.dtype) -> LinearMaps:
+        shape, (indices, weights) = self.image_shape[-2:], self._entries(dtype)
         indices = unshift(indices, shape)
         phase = scaled(centring_phase(indices, shape, dtype) / math.sqrt(math.prod(shape)), weights)
         order = self._order(None if self.weighted else weights, self.maps.shape[-3:-2])
-        tables = _tables(self.maps, indices, phase, order, axes=2)
-        return self._maps(partial(_products, axes=2, ordered=order is not None), *tables)
+
+        def bind(whitening: Tensor | None, order: Tensor | None, *tables: Tensor) -> LinearMaps:
+            products = self._products(*tables, axes=2, ordered=order is not None)
+            return after_whitening(products, _whiten(whitening, order))
+
+        return self._maps(bind, whitening, order, *_tables(maps, indices, phase, order, axes=2))
 
     def orthogonal_maps(self, dtype: torch.dtype) -> LinearMaps:
-        """Whole lines are transformed back along their length once, which leaves 1-D FFTs."""
-        readout = self._readout_axis()
+        """Whitens the coils. Whole lines are transformed back along their length, for 1-D FFTs."""
+        readout, maps = self._readout_axis(), self._whitened_maps(dtype)
         if readout is None:
-            return self.linear_maps(dtype)
+            return self._on_grid(maps, self._whitening(dtype), dtype)
 
         def turn(x: Tensor) -> Tensor:
             """The last axis, where FFTs are fastest, is to run across the lines."""
@@ -104,7 +136,9 @@ class MultiCoil(Sampling):
             spectra = fft(transform, grid.roll(-(length // 2), -2), dim=-2, norm="ortho")
             return spectra.roll(length // 2, -2)
 
-        def bind(users: Tensor | None, order: Tensor | None, *tables: Tensor) -> LinearMaps:
+        def bind(
+            whitening: Tensor | None, users: Tensor | None, order: Tensor | None, *tables: Tensor
+        ) -> LinearMaps:
             def rotate(y: Tensor) -> Tensor:
                 sides = (count, length) if readout else (length, count)
                 grid = turn(_unpacked(y, users).unflatten(-1, (-1, *sides)))
@@ -114,24 +148,59 @@ class MultiCoil(Sampling):
                 grid = _unpacked(z, order).unflatten(-1, (-1, length, count))
                 return _packed(turn(along_lines(torch.fft.fft, grid)).flatten(-3), users)
 
-            products = _products(*tables, axes=1, ordered=order is not None)
-            return LinearMaps(
+            products = self._products(*tables, axes=1, ordered=order is not None)
+            lines = LinearMaps(
                 lambda x: products.forward(turn(x).contiguous()),
                 lambda z: turn(products.adjoint(z)),
                 rotate=rotate,
                 rotate_back=rotate_back,
             )
+            return after_whitening(lines, _whiten(whitening, users))
 
-        tables = _tables(turn(self.maps).contiguous(), lines, phase, order, axes=1)
-        return self._maps(bind, users, order, *tables)
+        tables = _tables(turn(maps).contiguous(), lines, phase, order, axes=1)
+        return self._maps(bind, self._whitening(dtype), users, order, *tables)
+
+    def _products(self, *tables: Tensor, axes: int, ordered: bool) -> LinearMaps:
+        """By an FFT of the last ``axes`` axes, from the :func:`_tables`."""
+        maps, conjugate_maps, indices, phase, conjugate_phase = tables
+        dims, shape = tuple(range(-axes, 0)), maps.shape[-3:]
+        size = math.prod(shape if ordered else shape[-axes:])
+        count = math.prod(shape) // size
+        spread, collect = self._encoding(maps, conjugate_maps)
+
+        def forward(x: Tensor) -> Tensor:
+            spectra = fft(torch.fft.fftn, spread(x), dim=dims).flatten(-3)
+            return (gather(spectra.unflatten(-1, (count, size)), indices) * phase).flatten(-2)
+
+        def adjoint(y: Tensor) -> Tensor:
+            samples = y.unflatten(-1, (count, indices.shape[-1])) * conjugate_phase
+            spectra = scatter(samples, indices, size).flatten(-2).unflatten(-1, shape)
+            return collect(fft(torch.fft.ifftn, spectra, dim=dims, norm="forward"))
+
+        return LinearMaps(forward, adjoint)
+
+    def _aligned(self, maps: Tensor, images: Tensor) -> Tensor:
+        """With any slices first."""
+        if not self.has_slices:
+            return maps
+        if images.ndim < maps.ndim or len(images) != len(maps):
+            raise ValueError(
+                f"MultiCoil has maps for {len(maps)} slices, so the first dimension must count "
+                f"them; got leading dimensions {tuple(images.shape[: 1 - maps.ndim])}"
+            )
+        return maps.unflatten(0, (-1, *[1] * (images.ndim - maps.ndim)))
 
     def _slices(self) -> list[Self]:
         """An operator for each slice that has maps of its own."""
         operators = []
-        for maps in self.maps.unbind():
+        arrays = self._parameters | self._buffers
+        for number in range(len(self.maps)):
             # Not through the constructor, whose checks would read the device.
             one = copy.copy(self)
-            one._parameters, one._buffers = {}, {"mask": self.mask, "maps": maps}
+            one._parameters = {}
+            one._buffers = {
+                name: x if x is None or name == "mask" else x[number] for name, x in arrays.items()
+            }
             operators.append(one)
         return operators
 
@@ -153,7 +222,7 @@ class MultiCoil(Sampling):
         return super()._observed(repeats * self.maps.shape[-3])
 
     def _family(self) -> Hashable:
-        return super()._family(), self.maps.shape, self._readout
+        return super()._family(), self.maps.shape, self._readout, "whitening" in self._buffers
 
     def _stack_arrays(self, name: str, members: Sequence[Self]) -> Tensor:
         arrays = super()._stack_arrays(name, members)
@@ -163,7 +232,7 @@ class MultiCoil(Sampling):
 def _tables(
     maps: Tensor, indices: Tensor, phase: Tensor, order: Tensor | None, *, axes: int
 ) -> tuple[Tensor, ...]:
-    """What :func:`_products` reads. The FFT's shifts and scale are in the places and the phase.
+    """What the products read. The FFT's shifts and scale are in the places and the phase.
 
     Those are alike for all its transforms, (..., 1, n), unless the readings have an ``order``.
     """
@@ -177,27 +246,18 @@ def _tables(
     return maps, maps.conj().resolve_conj(), indices, phase, phase.conj().resolve_conj()
 
 
-def _products(*tables: Tensor, axes: int, ordered: bool) -> LinearMaps:
-    """By an FFT of the last ``axes`` axes, from the :func:`_tables`."""
-    maps, conjugate_maps, indices, phase, conjugate_phase = tables
-    dims, shape = tuple(range(-axes, 0)), maps.shape[-3:]
-    size = math.prod(shape if ordered else shape[-axes:])
-    count = math.prod(shape) // size
+def _whiten(matrix: Tensor | None, order: Tensor | None) -> Callable[[Tensor], Tensor] | None:
+    if matrix is None:
+        return None
 
-    def forward(x: Tensor) -> Tensor:
-        x = x.unsqueeze(-3)
-        spectra = fft(torch.fft.fftn, x * _align(maps, x), dim=dims)
-        return (gather(spectra.flatten(-3).unflatten(-1, (count, size)), indices) * phase).flatten(
-            -2
+    def whiten(y: Tensor) -> Tensor:
+        coils = _unpacked(y, order).unflatten(-1, (matrix.shape[-1], -1))
+        slices_first = matrix.view(
+            *matrix.shape[:-2], *[1] * (coils.ndim - matrix.ndim), *matrix.shape[-2:]
         )
+        return _packed((slices_first @ coils).flatten(-2), order)
 
-    def adjoint(y: Tensor) -> Tensor:
-        samples = y.unflatten(-1, (count, indices.shape[-1])) * conjugate_phase
-        spectra = scatter(samples, indices, size).flatten(-2).unflatten(-1, shape)
-        images = fft(torch.fft.ifftn, spectra, dim=dims, norm="forward")
-        return (images * _align(conjugate_maps, images)).sum(-3)
-
-    return LinearMaps(forward, adjoint)
+    return whiten
 
 
 def _packed(y: Tensor, order: Tensor | None) -> Tensor:
@@ -206,18 +266,6 @@ def _packed(y: Tensor, order: Tensor | None) -> Tensor:
 
 def _unpacked(y: Tensor, order: Tensor | None) -> Tensor:
     return y if order is None else scatter(y, order, y.shape[-1])
-
-
-def _align(maps: Tensor, images: Tensor) -> Tensor:
-    """Maps that broadcast against (..., coils or 1, H, W), with any slices first."""
-    if maps.ndim != 4:
-        return maps
-    if images.ndim < 4 or len(images) != len(maps):
-        raise ValueError(
-            f"MultiCoil has maps for {len(maps)} slices, so the first dimension must count them; "
-            f"got leading dimensions {tuple(images.shape[:-3])}"
-        )
-    return maps.unflatten(0, (-1, *[1] * (images.ndim - 4)))
 
 
 def simulate(shape: tuple[int, int], m: int, *, seed: int) -> MultiCoil:

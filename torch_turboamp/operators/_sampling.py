@@ -34,7 +34,7 @@ class Sampling(ArrayOperator):
         super().__init__(shape or tuple(mask.shape))
         self.weighted = weighted
         if not weighted:
-            _check_binary(mask)
+            check_binary(mask)
             self.register_buffer("mask", (mask != 0).expand(self.image_shape).contiguous())
         elif mask.is_complex():
             raise ValueError(f"expected real weights as the mask; got {mask.dtype}")
@@ -45,11 +45,11 @@ class Sampling(ArrayOperator):
 
     @property
     def num_measurements(self) -> int:
-        return math.prod(self.image_shape) if self.weighted else max(self._samples())
+        return math.prod(self.image_shape[-2:]) if self.weighted else max(self._samples())
 
     def _grid(self) -> Tensor:
         """The mask, row by row."""
-        return self.mask.expand(*self.mask.shape[:-2], *self.image_shape).flatten(-2)
+        return self.mask.expand(*self.mask.shape[:-2], *self.image_shape[-2:]).flatten(-2)
 
     def _samples(self) -> tuple[int, ...]:
         """The entries of each image's mask that are not zero."""
@@ -85,7 +85,7 @@ class Sampling(ArrayOperator):
         return stack
 
 
-def _check_binary(mask: Tensor) -> None:
+def check_binary(mask: Tensor) -> None:
     if ((mask != 0) & (mask != mask.flatten()[mask.bool().flatten().byte().argmax()])).any():
         raise ValueError(
             "expected a mask of two values, zero and one; threshold it first, as in mask > 0.5, "

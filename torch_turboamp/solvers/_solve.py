@@ -129,7 +129,7 @@ def _report(
         return plain
     shape = error_map(error, mix(data.rotation.square(), found.activity)) * field
     variance = shape * diagonal(back @ found.error @ back.mT)[..., None, None]
-    variance = system.by_frame(variance).sum(3) if system.complex_image else variance
+    variance = variance.unflatten(1, (-1, 2)).sum(2) if system.complex_image else variance
     watch(system.operator, system.maps, [image, variance])
 
     def in_units(name: str, value: Tensor) -> Tensor:

@@ -54,5 +54,5 @@ def split_problems(y: Any, operator: Any, noise: Any) -> list[tuple[Any, Operato
 
 
 def _by_image(operator: Any) -> Any:
-    sliced = isinstance(operator, MultiCoil) and operator.maps.ndim == 4
+    sliced = isinstance(operator, MultiCoil) and operator.has_slices
     return of_slices(operator) if sliced else operator

@@ -30,15 +30,16 @@ class Axes:
     def __init__(self, operator: Operator, like: Tensor, *, regional: bool) -> None:
         self.image_shape, self.complex_image = operator.image_shape, operator.complex_image
         self.shape = height, width = operator.image_shape[-2:]
-        self.frames = math.prod(operator.image_shape[:-2])
-        self.planes = self.frames * (1 + operator.complex_image)
+        planes = math.prod(operator.image_shape[:-2])
+        self.frames = planes // getattr(operator, "sets", 1)
+        self.planes = planes * (1 + operator.complex_image)
         self.region = operator.region_shape if regional and operator.region_shape else self.shape
         self.grid = -(-height // self.region[0]), -(-width // self.region[1])
         self.regions, self.area = math.prod(self.grid), self.planes * math.prod(self.region)
         self.parts = 1 + operator.complex_measurements
         self.rows = operator.num_measurements * self.parts // self.regions
         self.ratio, self.unknowns = self.rows / self.area, self.planes * height * width
-        self.is_stack = len(self.image_shape) > 2 and 2 * self.rows * self.regions <= self.unknowns
+        self.is_stack = self.frames > 1 and 2 * self.rows * self.regions <= self.unknowns
         self.pixels = self.planes * self.sum_regions(like.new_ones(1, 1, height, width))
         self.portions = self.pixels / self.unknowns
 
