@@ -8,10 +8,12 @@ from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from pathlib import Path, PurePosixPath
 from typing import NamedTuple
 
+from torch_turboamp.io.signatures import is_raw_scan
+
 PathLike = str | os.PathLike[str]
 
 # Files of these types give way to the others when names clash, so that a folder that holds both
-# keeps the output names which its journal knows.
+# keeps the output names which its journal knows. Scanners' raw files give way to these in turn.
 LATER_IMAGE_SUFFIXES = (".webp", ".gif", ".pgm", ".ppm", ".pbm")
 LATER_ARRAY_SUFFIXES = (".h5", ".hdf5", ".cfl", ".xlsx", ".lvm")
 
@@ -27,12 +29,14 @@ def find_files(
     paths: PathLike | Iterable[PathLike],
     suffixes: Collection[str],
     *,
+    include: Callable[[Path], bool] = lambda path: False,
     exclude: Callable[[Path], bool] = lambda path: False,
     on_stray: Callable[[Path], None] = lambda path: None,
 ) -> list[Found]:
     """The files given, and those with one of ``suffixes`` below the folders given, each once.
 
-    ``exclude`` hides files and subfolders from the search; ``on_stray`` hears of other file types.
+    ``include`` finds files of other types too, and ``on_stray`` hears of the rest. ``exclude``
+    hides files and subfolders from the search.
     """
     given = [Path(paths)] if isinstance(paths, str | os.PathLike) else [Path(p) for p in paths]
     found: dict[str, Found] = {}
@@ -40,7 +44,7 @@ def find_files(
         here = []
         if path.is_dir():
             for file in _walk(path, exclude, set()):
-                if file.suffix.lower() in suffixes:
+                if file.suffix.lower() in suffixes or include(file):
                     here.append(Found(file, PurePosixPath(file.relative_to(path).as_posix())))
                 else:
                     on_stray(file)
@@ -64,9 +68,9 @@ def distinct_names(files: Sequence[Found]) -> list[str]:
         bare = relative.with_suffix("")
         folder = Path(os.path.abspath(path)).parents[len(relative.parts) - 1].name
         choices.append([str(name) for name in (bare, relative, folder / bare, folder / relative)])
-    later = [is_later_type(file.path) for file in files]
+    later = [lateness(file.path) for file in files]
     names, claimed = Names(), {}
-    for turn in (False, True):
+    for turn in range(3):
         rivals = [row for row, late in zip(choices, later, strict=True) if late <= turn]
         counts = [Counter(fold(row[level]) for row in rivals) for level in range(4)]
         for index, row in enumerate(choices):
@@ -76,8 +80,10 @@ def distinct_names(files: Sequence[Found]) -> list[str]:
     return [claimed[index] for index in range(len(files))]
 
 
-def is_later_type(path: Path) -> bool:
-    return path.suffix.lower() in LATER_IMAGE_SUFFIXES + LATER_ARRAY_SUFFIXES
+def lateness(path: Path) -> int:
+    """0, 1 or 2: a file gives way to those of a lower number."""
+    later = path.suffix.lower() in LATER_IMAGE_SUFFIXES + LATER_ARRAY_SUFFIXES
+    return 2 if is_raw_scan(path) else int(later)
 
 
 class Names:

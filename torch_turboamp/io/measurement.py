@@ -15,9 +15,11 @@ import numpy as np
 
 from torch_turboamp._limits import dimensions
 from torch_turboamp.catalogue.spec import OperatorSpec
-from torch_turboamp.io.checks import reading
+from torch_turboamp.io.checks import NoMeasurements, reading
+from torch_turboamp.io.formats.hdf5 import holds_scan
 from torch_turboamp.io.formats.npz import member_header, read_member
 from torch_turboamp.io.listing import PathLike
+from torch_turboamp.io.signatures import HDF5_SUFFIXES, is_raw_scan
 from torch_turboamp.io.variables import NUMERIC_KINDS, check_finite, single_precision
 
 if TYPE_CHECKING:
@@ -93,6 +95,8 @@ def read_measurement(path: Path) -> Measurement:
             with zipfile.ZipFile(path) as archive:
                 if f"{_DESCRIPTION}.npy" in archive.namelist():
                     return _read_version_1(archive, _description(archive))
+        if is_raw_scan(path) or (path.suffix.lower() in HDF5_SUFFIXES and holds_scan(path)):
+            raise NoMeasurements("it holds an MRI scanner's k-space: pass --kspace")
         raise ValueError(
             'not written by "turboamp measure", so its operator is unknown: '
             "pass --matrix FILE --shape HxW, or --mask FILE"

@@ -1,10 +1,11 @@
 """Knowing a file by its first bytes, so that a sound file of another kind is not called damaged."""
 
 import re
+from pathlib import Path
 from typing import NamedTuple
 
 SIGNATURE_BYTES = 600
-HDF5_SUFFIXES = (".h5", ".hdf5", ".hdf", ".nxs")
+HDF5_SUFFIXES = (".h5", ".hdf5", ".hdf", ".nxs", ".mrd")
 WORKBOOK_SUFFIXES = (".xlsx", ".xlsm")
 
 
@@ -16,7 +17,9 @@ class Kind(NamedTuple):
 
 
 _PICTURE = "convert it to PNG or TIFF"
-_SCAN = "export its k-space as a zero-filled array, as BART's twixread does"
+_SIEMENS = Kind(
+    "a Siemens raw file", rb"\0{4}[\x01-\x40]\0{3}.{8}\0\x28\0{6}|.{5}\0{3}Config\0", (".dat",)
+)
 _KINDS = (
     Kind("a MATLAB file", rb"MATLAB \d\.\d MAT", (".mat", *HDF5_SUFFIXES)),
     Kind("an HDF5 file", rb"(.{512})?\x89HDF\r\n", (*HDF5_SUFFIXES, ".mat")),
@@ -45,9 +48,7 @@ _KINDS = (
         "an Octave text file", rb"# Created by Octave", (".txt", ".dat", ".csv"), "save it with -v7"
     ),
     Kind("a Python pickle", rb"\x80[\x03-\x05]", (), "save arrays with numpy.savez"),
-    Kind(
-        "a Siemens raw file", rb"\0{4}[\x01-\x40]\0{3}.{8}\0\x28\0{6}|.{5}\0{3}Config\0", (), _SCAN
-    ),
+    _SIEMENS,
     Kind("an HDF4 file", rb"\x0e\x03\x13\x01"),
     Kind("an SQLite database", rb"SQLite format 3"),
     Kind("an Arrow file", rb"ARROW1\0"),
@@ -84,6 +85,22 @@ _KINDS = (
 def identify(head: bytes) -> Kind | None:
     head = head[:SIGNATURE_BYTES]
     return next((kind for kind in _KINDS if re.match(kind.signature, head, re.S)), None)
+
+
+def is_siemens(path: Path) -> bool:
+    """Tables of text end in .dat too."""
+    if path.suffix.lower() not in _SIEMENS.suffixes or not path.is_file():
+        return False
+    try:
+        with path.open("rb") as file:
+            return identify(file.read(SIGNATURE_BYTES)) is _SIEMENS
+    except OSError:
+        return False
+
+
+def is_raw_scan(path: Path) -> bool:
+    """Whether it is of a type that only MRI scanners' data have."""
+    return path.suffix.lower() == ".mrd" or is_siemens(path)
 
 
 def other_kind(head: bytes, suffix: str) -> str | None:

@@ -77,9 +77,11 @@ class Acquisition(NamedTuple):
     """What a scanner's file says about its k-space."""
 
     noise: np.ndarray | None = None  # (coils, samples), a noise scan
-    reference: np.ndarray | None = None  # (slices, coils, H, W), a separate scan of the centre
+    # (slices, coils, H, W), a separate scan of the centre; (slices, coils, Z, H, W) in a 3-D scan
+    reference: np.ndarray | None = None
     image_shape: tuple[int, int] | None = None  # the central rows and columns that are the image
     spacing: tuple[float, float, float] | None = None  # of slices, rows and columns, in mm
+    volumes: int = 1  # echoes, sets and repetitions: the first axis, if there are several
 
 
 @dataclass(frozen=True)

@@ -8,10 +8,11 @@ from torch_turboamp.io.formats.images import IMAGE_SUFFIXES
 from torch_turboamp.io.formats.matlab import matlab_variables
 from torch_turboamp.io.formats.npz import npy_variables, npz_variables
 from torch_turboamp.io.formats.pytorch import torch_variables
+from torch_turboamp.io.formats.scanner import siemens_variables
 from torch_turboamp.io.formats.stacks import folder_variables, image_variables
 from torch_turboamp.io.formats.table import text_variables, workbook_variables
 from torch_turboamp.io.listing import LATER_ARRAY_SUFFIXES
-from torch_turboamp.io.signatures import HDF5_SUFFIXES, WORKBOOK_SUFFIXES
+from torch_turboamp.io.signatures import HDF5_SUFFIXES, WORKBOOK_SUFFIXES, is_siemens
 from torch_turboamp.io.variables import Variable
 
 # Those that a folder is searched for.
@@ -36,6 +37,8 @@ def list_variables(path: Path, decimal: str | None = None) -> tuple[list[Variabl
     suffix = path.suffix.lower()
     if path.is_dir():
         return folder_variables(path), []
+    if is_siemens(path):
+        return siemens_variables(path), []
     if suffix in _TABLE_READERS:
         return _TABLE_READERS[suffix](path, decimal), []
     if suffix == ".mat" or (_READERS.get(suffix) is hdf5_variables and _by_matlab(path)):
