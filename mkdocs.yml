@@ -63,6 +63,7 @@ nav:
   - Using it:
       - The result: results.md
       - Your files: lab-files.md
+      - scanner-files.md
       - command-line.md
       - operators.md
       - training.md

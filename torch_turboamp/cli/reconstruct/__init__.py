@@ -14,13 +14,15 @@ examples:
   turboamp reconstruct daq.lvm --operator hadamard --ordering cake --shape 64x64 -o images/
   turboamp reconstruct blocks.npz --matrix blocks.npz --block-size 33 -o images/
   turboamp reconstruct scan.h5 --kspace --format tiff --uncertainty -o images/
+  turboamp reconstruct meas.dat --kspace --format nifti -o images/
   turboamp reconstruct radial.cfl --trajectory spokes.cfl --format cfl -o images/
   turboamp reconstruct raw.tif --psf psf.tif --bin 8 --bounds 0 none -o images/
   turboamp reconstruct scene.mat --snapshot mask.mat --shift 2 -o images/
   torchrun --nproc-per-node 4 -m torch_turboamp reconstruct measured/ -o images/
 
-Reads the files of "turboamp measure", or your own .npy, .npz, .mat, .h5, .cfl, .pt, .csv, .lvm and
-.xlsx files. DIR/report.csv has a row for each image. Run the same command again to resume.
+Reads the files of "turboamp measure", your own .npy, .npz, .mat, .h5, .cfl, .pt, .csv, .lvm and
+.xlsx files, and ISMRMRD and Siemens raw files. DIR/report.csv has a row for each image.
+Run the same command again to resume.
 The exit code is 1 if any input failed, or any image is not to be trusted.
 """
 
@@ -52,9 +54,10 @@ def _add_output(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("output").add_argument
     add(
         "--format",
-        choices=("png", "tiff", "npy", "cfl"),
+        choices=("png", "tiff", "npy", "cfl", "nifti"),
         default="png",
-        help="8-bit png (default), or unclipped single precision; cfl is for BART",
+        help="8-bit png (default), or unclipped single precision; cfl is for BART, "
+        "and nifti has the magnitude",
     )
     add("--uncertainty", action="store_true", help="also write each pixel's standard deviation")
     add(

@@ -16,10 +16,11 @@ from torch_turboamp.cli.reconstruct._settings import mention_unused, save_settin
 from torch_turboamp.cli.reconstruct._sources import Frame, Group, Sources
 from torch_turboamp.io.formats.cfl import Placement, header_for, parts_of
 from torch_turboamp.io.formats.images import IMAGE_SUFFIXES
-from torch_turboamp.io.lab.instrument import Findings
+from torch_turboamp.io.lab.instrument import Findings, Shot
 from torch_turboamp.io.listing import Names, distinct_names, find_files
 from torch_turboamp.io.output.encoding import EXTENSIONS
 from torch_turboamp.io.output.folder import OutputFolder, digest_of
+from torch_turboamp.io.output.nifti import Geometry
 from torch_turboamp.io.output.report import REPORT, Row, is_report, stored_row
 from torch_turboamp.io.variables import OR_DROP, check_readings
 
@@ -36,7 +37,7 @@ class Task(NamedTuple):
     reference: Path | None = None
     reference_digest: str | None = None
     is_stack: bool = False
-    placement: Placement | None = None
+    placement: Placement | Geometry | None = None  # the second for NIfTI
 
     def key(self, args: argparse.Namespace) -> str:
         """Everything that decides the output's content. An unused option leaves it unchanged."""
@@ -45,6 +46,8 @@ class Task(NamedTuple):
             settings += [args.bounds, args.offset]
         if args.noise_model or args.channels != "joint":
             settings += [args.noise_model, args.channels]
+        if isinstance(self.placement, Geometry):
+            settings += [self.placement.spacing]
         return digest_of(self.digest, *settings)
 
     def outputs(self, args: argparse.Namespace) -> dict[str, tuple[str, bool]]:
@@ -81,7 +84,7 @@ def make_plan(args: argparse.Namespace, sources: Sources, folder: OutputFolder) 
     stems = dict(zip((file.path for file in files), distinct_names(files), strict=True))
     findings: dict[Path, Findings] = {}
     with waiting(f"reading {len(files)} input file(s)", hidden=args.quiet):
-        images = list(_images(stems, names, sources, references, findings))
+        images = list(_images(stems, names, sources, references, findings, args.format))
     mention_unused(sources.settings, findings)
     if args.save_settings and sources.lab:
         save_settings(args, sources.settings, sources.lab, findings)
@@ -92,7 +95,7 @@ def make_plan(args: argparse.Namespace, sources: Sources, folder: OutputFolder) 
             plan.rows[found.position] = found.row
             continue
         group, task = found
-        if args.format == "cfl" and task.placement and task.placement.images > 1:
+        if args.format in ("cfl", "nifti") and task.placement and task.placement.images > 1:
             series.setdefault(task.path, []).append(task)
         try:
             if row := _finished_before(task, args, folder, sources):
@@ -125,6 +128,7 @@ def _images(
     sources: Sources,
     references: References,
     findings: dict[Path, Findings],
+    file_format: str,
 ) -> Iterator[tuple[Group, Task] | _Refused]:
     """Fills in ``findings`` for each input."""
     position, said = 0, set()
@@ -154,9 +158,20 @@ def _images(
             except ValueError as error:
                 yield _Refused(position, Row(label, message=f"{label}: {error}"))
             else:
-                output = sources.makes_stacks, content.shot.placement
+                stack = sources.makes_stacks
+                output = stack, _placement(content.shot, count, stack, sources, file_format)
                 yield content.group, Task(position, path, frame, label, name, *digests, *output)
             position += 1
+
+
+def _placement(
+    shot: Shot, count: int, is_stack: bool, sources: Sources, file_format: str
+) -> Placement | Geometry | None:
+    """Of one of a file's ``count`` images."""
+    if file_format != "nifti":
+        return shot.placement
+    flags = sources.settings.flags
+    return Geometry(shot.spacing, is_stack and "psf" in flags and "stack" not in flags, count)
 
 
 def _check(frame: Frame, *, can_drop: bool) -> None:
@@ -194,8 +209,8 @@ def _finished(task: Task, args: argparse.Namespace, folder: OutputFolder) -> Row
     image, *others = (folder.finished(name, task.key(args)) for name in task.outputs(args))
     if image is None or not all(others):
         return None
-    if args.format == "cfl" and task.placement:  # the header may have other dimensions
-        header = others[0]
+    if args.format == "cfl" and isinstance(task.placement, Placement):
+        header = others[0]  # it may have other dimensions
         if header and header.digest != digest_of(header_for(task.placement.own_sides)):
             return None
     if not (stored := stored_row(image.details)):

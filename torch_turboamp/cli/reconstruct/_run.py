@@ -11,11 +11,14 @@ from torch_turboamp.cli.reconstruct._ranks import Ranks, join_ranks
 from torch_turboamp.cli.reconstruct._series import write_series
 from torch_turboamp.cli.reconstruct._sources import Group, Sources
 from torch_turboamp.cli.reconstruct._worker import Worker
+from torch_turboamp.io.extras import require
 from torch_turboamp.io.output.folder import OutputFolder
 from torch_turboamp.io.output.report import FAILED, REPORT, Row, encode_report, stored_row
 
 
 def reconstruct(args: argparse.Namespace) -> int:
+    if args.format == "nifti":
+        require("nibabel", "--format nifti")
     device = pick_device(args.device)
     with waiting("reading the instrument's files", hidden=args.quiet):
         sources = Sources(args)

@@ -1,4 +1,4 @@
-"""Images as the bytes of a PNG, TIFF, .npy or BART file, and the values of black and white."""
+"""Images as the bytes of a PNG, TIFF, .npy, BART or NIfTI file, and their black and white."""
 
 import io
 import math
@@ -9,8 +9,16 @@ import tifffile
 from PIL import Image
 
 from torch_turboamp.io.formats import cfl
+from torch_turboamp.io.output import nifti
 
-EXTENSIONS = {"png": ".png", "tiff": ".tif", "npy": ".npy", "cfl": ".cfl", "hdr": ".hdr"}
+EXTENSIONS = {
+    "png": ".png",
+    "tiff": ".tif",
+    "npy": ".npy",
+    "cfl": ".cfl",
+    "hdr": ".hdr",
+    "nifti": ".nii",
+}
 
 Range = tuple[float, float]
 
@@ -26,12 +34,15 @@ def encode_image(
     value_range: Range = (0, 1),
     *,
     stack: bool = False,
-    placement: cfl.Placement | None = None,
+    placement: cfl.Placement | nifti.Geometry | None = None,
 ) -> bytes:
     """A (C, H, W) image, stored as (H, W) or (H, W, 3). Only PNG clips it, to ``value_range``.
 
-    A ``stack`` of frames or bands is stored as it is, and in a PNG side by side.
+    A ``stack`` of frames or bands is stored as it is, and in a PNG side by side. A NIfTI
+    file needs its geometry as the ``placement``.
     """
+    if isinstance(placement, nifti.Geometry):
+        return nifti.encode_planes(visible(image), placement)
     if file_format in ("cfl", "hdr"):
         return (
             cfl.encode_data(image) if file_format == "cfl" else cfl.encode_header(image, placement)
