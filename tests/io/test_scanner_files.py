@@ -251,7 +251,6 @@ def test_a_file_that_is_cut_short(scan):
         assert_close(read(scan.path).load(), only(TRUE, range(22)))
 
 
-@pytest.mark.filterwarnings("ignore::RuntimeWarning")
 def test_damage_gives_an_error_that_names_the_file(scan):
     scan(readouts(WIDE[:1, :, 24:40], range(10, 14)), columns=8)
     data, generator, refused = scan.path.read_bytes(), random.Random(0), 0
@@ -274,6 +273,16 @@ def test_a_block_of_no_length_ends_the_reading(tmp_path):
     path.write_bytes(data[:start] + bytes(128) + data[start:])
     with pytest.raises(FileError, match=f"damaged or cut short at byte {start}"):
         read(path)
+
+
+def test_a_readout_that_is_shorter_than_its_header_says(tmp_path):
+    WRITERS["scan.h5"](tmp_path / "scan.h5", readouts(WIDE), Header())
+    with h5py.File(tmp_path / "scan.h5", "a") as file:
+        stored = file["dataset/data"][:1]
+        stored["head"]["number_of_samples"] += 1
+        file["dataset/data"][:1] = stored
+    with pytest.raises(FileError, match="damaged: a readout does not fit"):
+        read(tmp_path / "scan.h5")
 
 
 def test_without_the_extra_the_error_names_it(scan, monkeypatch):

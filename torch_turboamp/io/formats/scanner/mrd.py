@@ -1,6 +1,7 @@
 """The readouts of an ISMRMRD file, in its HDF5 form."""
 
 from collections import Counter
+from collections.abc import Iterator
 from pathlib import Path
 
 import h5py
@@ -31,16 +32,14 @@ def read_scan(path: Path, group: str) -> Scan:
     spaces, readouts = list[int](), list[Readout]()
     with h5py.File(path, "r") as file:
         encodings = read_encodings(file[group]["xml"][...].item())
-        stored = Acquisitions(file[group]["data"])
-        for start in range(0, len(stored), _READ_AT_ONCE):
-            for one in stored[start : start + _READ_AT_ONCE]:
-                if one.encoding_space_ref >= len(encodings) or not one.data.size:
-                    raise ValueError(
-                        f"damaged: readout {len(readouts) + 1} is empty, or its encoding is not "
-                        "in the header: copy or convert it again"
-                    )
-                spaces.append(one.encoding_space_ref)
-                readouts.append(_readout(one, encodings[one.encoding_space_ref]))
+        for one in _acquisitions(file[group]["data"]):
+            if one.encoding_space_ref >= len(encodings) or not one.data.size:
+                raise ValueError(
+                    f"damaged: readout {len(readouts) + 1} is empty, or its encoding is not "
+                    "in the header: copy or convert it again"
+                )
+            spaces.append(one.encoding_space_ref)
+            readouts.append(_readout(one, encodings[one.encoding_space_ref]))
     if not encodings:
         raise ValueError("damaged: its header has no encoding: copy or convert it again")
     tally = Counter(s for s, r in zip(spaces, readouts, strict=True) if r.use is Use.IMAGE)
@@ -56,6 +55,17 @@ def read_scan(path: Path, group: str) -> Scan:
             left_out += 1
     notes = [f"{left_out} readout(s) of other encodings were left out"] if left_out else []
     return sort_readouts(kept, protocol, notes)
+
+
+def _acquisitions(dataset: h5py.Dataset) -> Iterator[ismrmrd.Acquisition]:
+    stored = Acquisitions(dataset)
+    try:
+        for start in range(0, len(stored), _READ_AT_ONCE):
+            yield from stored[start : start + _READ_AT_ONCE]
+    except ValueError as error:
+        raise ValueError(
+            f"damaged: a readout does not fit its header ({error}): copy or convert it again"
+        ) from None
 
 
 def _fovs(protocol: Protocol) -> tuple[float, ...]:

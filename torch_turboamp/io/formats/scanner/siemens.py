@@ -44,7 +44,7 @@ Header = dict[str, Any]
 def read_scan(path: Path) -> Scan:
     """The last measurement. Those before it are adjustments, which may have its noise scan."""
     notes: list[str] = []
-    with path.open("rb") as file:
+    with path.open("rb") as file, np.errstate(over="ignore"):  # in a damaged block's length
         is_multiraid = not any(file.read(4))  # or else the length of the only header
         *adjustments, last = _measurements(file, path.stat().st_size, is_multiraid)
         header, readouts = _read(file, *last, is_multiraid, notes)

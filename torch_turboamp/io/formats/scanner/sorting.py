@@ -26,6 +26,7 @@ class Scan(NamedTuple):
     notes: list[str]
 
 
+@np.errstate(all="ignore")  # samples that are not finite are reported with the measurements
 def sort_readouts(readouts: Sequence[Readout], protocol: Protocol, notes: list[str]) -> Scan:
     """K-space is (volumes, slices, phases, coils, Z, H, W), less the axes of length 1."""
     image = [r for r in readouts if r.use in (Use.IMAGE, Use.BOTH)]
