@@ -59,6 +59,17 @@ def test_from_a_raw_file_to_a_volume_and_resuming(turboamp, name, capsys):
     assert Path("out/scan.nii").read_bytes() == before
 
 
+def test_echoes_lie_along_the_fourth_axis(turboamp):
+    lines = [
+        line
+        for echo, number in np.ndindex(2, 3)
+        for line in readouts(oversampled(SLICES[number]) / (1 + echo), slice=number, echo=echo)
+    ]
+    WRITERS["scan.dat"](Path("scan.dat"), lines, Header())
+    assert turboamp("reconstruct scan.dat --kspace --format nifti -o out") == 0
+    assert error(nibabel.load("out/scan.nii").get_fdata().T, np.stack([SCENES, SCENES / 2])) < 0.03
+
+
 def test_no_volume_is_written_with_a_slice_missing(turboamp, capsys):
     kspace = centred_fft(SCENES)
     kspace[1, 3, 3] = np.nan

@@ -171,7 +171,8 @@ def _placement(
     if file_format != "nifti":
         return shot.placement
     flags = sources.settings.flags
-    return Geometry(shot.spacing, is_stack and "psf" in flags and "stack" not in flags, count)
+    has_depth = is_stack and "psf" in flags and "stack" not in flags
+    return Geometry(shot.spacing, has_depth, count, 1 if count % shot.volumes else shot.volumes)
 
 
 def _check(frame: Frame, *, can_drop: bool) -> None:

@@ -56,6 +56,7 @@ class Shot(NamedTuple):
     delayed: Callable[[int], np.ndarray] | None = None  # ``y`` under another ``--delay``
     coils: int = 0  # of Cartesian k-space
     spacing: tuple[float, float, float] | None = None  # of slices, rows and columns, in mm
+    volumes: int = 1  # echoes, sets and repetitions, among which its file's images are divided
 
 
 @dataclass

@@ -93,7 +93,8 @@ class Scanner(Instrument):
         if not is_volume:  # whose slices take the origin to be at the centre, wherever dc is
             found.choices["origin"] = options.origin or dc
         spacing = variable.acquisition and variable.acquisition.spacing
-        shots = [self._shot(coils)._replace(spacing=spacing) for coils in k]
+        volumes = variable.acquisition.volumes if variable.acquisition else 1
+        shots = [self._shot(coils)._replace(spacing=spacing, volumes=volumes) for coils in k]
         if not plane or plane[0] > plane[1]:
             return shots
         counted = {stored[axis]: sides[axis] for axis, letter in enumerate(axes) if letter == "s"}
