@@ -26,7 +26,9 @@ class Noise(NamedTuple):
         estimate: (B, C, H, W), the current estimate of the image. Later stages always get one.
             Under message passing, its error is independent of the noise.
         stack: (G, T, P), if the C channels are G measured channels, each of T frames or bands in
-            their own order, each of P parts: two if complex, else one.
+            their own order, each of P parts: two if complex, and those for each set of coil maps.
+        noise_share: (B, 1, 1, 1); for a stack under structured aliasing, the share of the
+            covariance that stands for noise in the readings.
     """
 
     covariance: Tensor
@@ -35,6 +37,7 @@ class Noise(NamedTuple):
     white: bool = True
     estimate: Tensor | None = None
     stack: tuple[int, int, int] | None = None
+    noise_share: Tensor | None = None
 
     @property
     def variance(self) -> Tensor:

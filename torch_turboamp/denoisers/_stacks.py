@@ -1,23 +1,18 @@
-"""A stack of frames or bands, as one tall image of few channels."""
+"""A stack of frames, bands or depths, as one tall image of few channels."""
 
 from torch import Tensor
 
 from torch_turboamp.denoisers._base import Noise
 
-# Fewer planes are taken for colours, and are the joint channels of one image.
-_FEWEST_FRAMES = 4
-# From this many on, a stack is likely to be a spectrum, and has very few readings for its size.
-MANY_FRAMES = 16
-
 
 def count_frames(stack: tuple[int, int, int] | None) -> int:
-    """T; or 1 where there is no stack, or its planes are few enough to be joint channels."""
-    return stack[1] if stack and stack[1] >= _FEWEST_FRAMES else 1
+    """T; or 1 where there is no stack."""
+    return stack[1] if stack else 1
 
 
 def to_tall(noisy: Tensor, noise: Noise) -> tuple[Tensor, Noise]:
     """(B, G T P, H, W) as (B, G P, T H, W), and its noise, which is alike in all frames."""
-    if noise.stack is None or count_frames(noise.stack) == 1:
+    if noise.stack is None:
         return noisy, noise
     stack = noise.stack
 
@@ -33,7 +28,7 @@ def to_tall(noisy: Tensor, noise: Noise) -> tuple[Tensor, Noise]:
 
 def from_tall(image: Tensor, noise: Noise) -> Tensor:
     """The way back to the channels of ``noise``."""
-    if noise.stack is None or count_frames(noise.stack) == 1:
+    if noise.stack is None:
         return image
     groups, frames, _ = noise.stack
     return image.unflatten(2, (frames, -1)).unflatten(1, (groups, -1)).transpose(2, 3).flatten(1, 3)

@@ -92,8 +92,9 @@ def as_tensor(array: Any) -> Tensor:
 
 
 def fft(transform: Callable[..., Tensor], x: Tensor, **options: Any) -> Tensor:
-    """A transform of the last two dimensions or fewer, also of an empty batch."""
+    """A transform of the last dimensions, also of an empty batch."""
     if x.numel():
         return transform(x, **options)
-    one = transform(x.new_zeros(x.shape[-2:]), **options)
-    return one.new_zeros(*x.shape[:-2], *one.shape)
+    lead = max(dim for dim, side in enumerate(x.shape, 1) if not side)
+    one = transform(x.new_zeros(x.shape[lead:]), **options)
+    return one.new_zeros(*x.shape[:lead], *one.shape)

@@ -38,6 +38,8 @@ class Operator(nn.Module):
         white_aliasing: whether every image pattern is measured about equally and aliases into
             white noise, as message passing assumes. None leaves it to the solver to find out.
         region_shape: (h, w), if tiles of this size are measured apart, in row-major order.
+        stacked: whether the image's planes are frames, bands or depths, which share a prior for
+            stacks; or else channels, such as colours. None takes up to three for channels.
     """
 
     image_shape: tuple[int, ...]
@@ -45,6 +47,7 @@ class Operator(nn.Module):
     complex_measurements: bool = False
     white_aliasing: bool | None = None
     region_shape: tuple[int, int] | None = None
+    stacked: bool | None = None
     # Set where each image of a batch has a map of its own.
     _batch_size: int | None = None
 

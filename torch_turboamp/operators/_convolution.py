@@ -1,4 +1,4 @@
-"""Convolution with a point-spread function: blur, super-resolution and lensless cameras."""
+"""Convolution with a point-spread function: blur, microscopes and lensless cameras."""
 
 import math
 from collections.abc import Hashable, Sequence
@@ -17,6 +17,7 @@ from torch_turboamp.operators._arrays import ArrayOperator, as_tensor, fft
 from torch_turboamp.operators._maps import LinearMaps, random_state
 
 Boundary = Literal["circular", "zero", "valid"]
+Depth = Literal["convolved", "summed"]
 
 # A diffuser passes its coarsest patterns up to 40,000 times as strongly as the mean, in energy.
 # They are weakened to this multiple: less saves more steps, and heeds the data less.
@@ -31,10 +32,13 @@ class Convolution(ArrayOperator):
     Args:
         kernel: (h, w), of any size, with its origin at [h // 2, w // 2]. A kernel for each
             channel is (C, h, w): the images are then (C, H, W), with one row of measurements.
-        image_shape: (H, W).
+        image_shape: (H, W); or (D, H, W) for a volume.
         boundary: ``"circular"`` wraps around. ``"zero"`` takes the scene to be dark outside the
             image, and crops the result to H x W. ``"valid"`` keeps only the readings that depend
             on nothing outside it.
+        depth: makes a kernel (d, h, w) one for a volume. With ``"convolved"``, it is a microscope's
+            3-D point-spread function, and the readings are a z-stack; that is the default where d
+            differs from D. With ``"summed"``, each depth has its own, and all add up on one sensor.
 
     Attributes:
         sensor_shape: the shape that a row of measurements unflattens to.
@@ -42,6 +46,7 @@ class Convolution(ArrayOperator):
 
     kernel: Tensor
     white_aliasing = False
+    depth: Depth | None = None  # for pickles that have none
 
     def __init__(
         self,
@@ -49,27 +54,41 @@ class Convolution(ArrayOperator):
         image_shape: tuple[int, ...],
         boundary: Boundary = "circular",
         stride: int = 1,
+        *,
+        depth: Depth | None = None,
     ) -> None:
         kernel = as_tensor(kernel)
         check_choice("boundary", boundary, ("circular", "zero", "valid"))
         if kernel.ndim not in (2, 3) or not kernel.numel() or kernel.is_complex():
             raise ValueError(
-                "expected a real kernel of shape (height, width) or (channels, height, width); "
+                "expected a real kernel of shape (height, width) or (planes, height, width); "
                 f"got {kernel.dtype} of shape {tuple(kernel.shape)}"
             )
         planes = tuple(kernel.shape[:-2])
-        repeats_planes = np.shape(image_shape) == (3,) and (image_shape[0],) == planes
-        shape = check_image_shape(image_shape[1:] if repeats_planes else image_shape)
-        super().__init__((*planes, *shape))
+        if planes and np.shape(image_shape) == (3,):
+            planes, image_shape = (check_count("image_shape[0]", image_shape[0]),), image_shape[1:]
+        alike = planes == kernel.shape[:-2]
+        if depth is not None:
+            check_choice("depth", depth, ("convolved", "summed"))
+            if not planes or (depth == "summed" and not alike):
+                raise ValueError(
+                    f"depth={depth!r} needs a kernel (depths, height, width), and if summed, as "
+                    f"many depths as the volume; got {tuple(kernel.shape)}"
+                )
+        super().__init__((*planes, *check_image_shape(image_shape)))
         self._attach("kernel", kernel)
         self.boundary, self.stride = boundary, check_count("stride", stride)
+        self.depth = depth or (None if alike else "convolved")
+        self.stacked = self.depth is not None
         self._place()
         if min(self._extent) < 1:
             raise ValueError(
-                f'boundary="valid" needs a kernel no larger than the image, {shape}; '
-                f'got {tuple(kernel.shape[-2:])}. Use boundary="zero".'
+                f'boundary="valid" needs a kernel no larger than the image, {self.image_shape}; '
+                f'got {tuple(kernel.shape)}. Use boundary="zero".'
             )
-        self.sensor_shape = (*planes, *(-(-side // self.stride) for side in self._extent))
+        *depths, rows, columns = self._extent
+        sensor = -(-rows // self.stride), -(-columns // self.stride)
+        self.sensor_shape = (*(depths if self.depth else planes), *sensor)
 
     @property
     def num_measurements(self) -> int:
@@ -82,10 +101,12 @@ class Convolution(ArrayOperator):
         """Where A A^T is circulant, the Hartley transform, Re((1 + i) FFT), makes it diagonal."""
         step, (height, width) = self.stride, self.image_shape[-2:]
         if self.boundary != "circular" or height % step or width % step:
-            return self._preconditioned(dtype)
+            return (self.linear_maps if self.depth == "convolved" else self._preconditioned)(dtype)
+        dims = self._dims()
 
         def fold(spectrum: Tensor) -> Tensor:
             """Dropping rows and columns adds up the frequencies that then coincide."""
+            spectrum = self._on_sensor(spectrum)
             if step > 1:
                 spectrum = (
                     spectrum.unflatten(-1, (step, -1)).unflatten(-3, (step, -1)).sum((-4, -2))
@@ -93,22 +114,26 @@ class Convolution(ArrayOperator):
             return spectrum.flatten(-len(self.sensor_shape))
 
         def responses() -> tuple[Tensor, Tensor, Tensor]:
-            response = torch.fft.fft2(self._wrapped_kernel(dtype)) / step
+            response = torch.fft.fftn(self._wrapped_kernel(dtype), dim=dims) / step
             gram = fold(response.real.square() + response.imag.square())
-            response = response * ((1 + 1j) / math.sqrt(height * width))
+            response = response * ((1 + 1j) / math.sqrt(math.prod(self._grid)))
             return response, response.conj().resolve_conj(), gram
 
         def hartley(y: Tensor) -> Tensor:
-            spectrum = fft(torch.fft.fft2, y.unflatten(-1, self.sensor_shape), norm="ortho")
+            spectrum = fft(
+                torch.fft.fftn, y.unflatten(-1, self.sensor_shape), dim=dims, norm="ortho"
+            )
             return (spectrum.real - spectrum.imag).flatten(-len(self.sensor_shape))
 
         def bind(response: Tensor, conjugate: Tensor) -> LinearMaps:
             def forward(x: Tensor) -> Tensor:
-                return fold((fft(torch.fft.fft2, x) * response).real)
+                return fold((fft(torch.fft.fftn, x, dim=dims) * response).real)
 
             def adjoint(z: Tensor) -> Tensor:
-                spectrum = z.unflatten(-1, self.sensor_shape).tile(step, step) * conjugate
-                return fft(torch.fft.ifft2, spectrum, norm="forward").real
+                spectrum = (
+                    self._in_depth(z.unflatten(-1, self.sensor_shape).tile(step, step)) * conjugate
+                )
+                return fft(torch.fft.ifftn, spectrum, dim=dims, norm="forward").real
 
             return LinearMaps(forward, adjoint, rotate=hartley, rotate_back=hartley)
 
@@ -116,18 +141,21 @@ class Convolution(ArrayOperator):
         return self._maps(bind, *tables, gram=gram)
 
     def _bind(self, response: Tensor, conjugate: Tensor) -> LinearMaps:
-        step = self.stride
+        step, rank = self.stride, len(self._grid)
 
         def forward(x: Tensor) -> Tensor:
-            blurred = self._filter(x, response, self._extent)
+            blurred = self._from_spectrum(
+                self._on_sensor(self._spectrum(x) * response), self._extent
+            )
             return blurred[..., ::step, ::step].flatten(-len(self.sensor_shape))
 
         def adjoint(y: Tensor) -> Tensor:
             spread = sensor = y.unflatten(-1, self.sensor_shape)
             if step > 1:
-                spread = sensor.new_zeros(*sensor.shape[:-2], *self._extent)
+                spread = sensor.new_zeros(*sensor.shape[:-rank], *self._extent)
                 spread[..., ::step, ::step] = sensor
-            return self._filter(spread, conjugate, self.image_shape[-2:])
+            spectrum = self._in_depth(self._spectrum(spread)) * conjugate
+            return self._from_spectrum(spectrum, self.image_shape[-rank:])
 
         return LinearMaps(forward, adjoint)
 
@@ -147,6 +175,7 @@ class Convolution(ArrayOperator):
             parts = rows.mT[:, None] @ kernel[..., None, None, :, :] @ columns
             whole = kernel.square().sum((-2, -1), keepdim=True).mean(own, keepdim=True)
             energy = parts.square().sum((-4, -3)) / (whole * self.stride**2)
+            energy = energy.mean(-3) if self.depth else energy
             # Cropping blurs the spectrum, so a cosine is no weaker than its neighbours' mean.
             planes = energy.view(-1, *energy.shape[-2:])
             near = F.avg_pool2d(planes, 3, 1, 1, count_include_pad=False).view_as(energy)
@@ -163,7 +192,8 @@ class Convolution(ArrayOperator):
         return self._maps(bind, change, *self._responses(dtype))
 
     def _family(self) -> Hashable:
-        return self.boundary, self.stride, self.kernel.shape if self.boundary == "valid" else None
+        fixed = self.boundary == "valid" or self.depth
+        return self.boundary, self.stride, self.depth, self.kernel.shape if fixed else None
 
     def _stack(self, members: Sequence[Self]) -> Self:
         stack = super()._stack(members)
@@ -181,28 +211,44 @@ class Convolution(ArrayOperator):
         return torch.stack(kernels)
 
     def _place(self) -> None:
-        pairs = zip(self.image_shape[-2:], self.kernel.shape[-2:], strict=True)
+        rank = 3 if self.depth == "convolved" else 2
+        pairs = zip(self.image_shape[-rank:], self.kernel.shape[-rank:], strict=True)
         axes = (_axis(side, taps, self.boundary) for side, taps in pairs)
         self._grid, self._origin, self._extent = zip(*axes, strict=True)
 
     def _responses(self, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
         def build() -> tuple[Tensor, Tensor]:
-            response = torch.fft.rfft2(self._wrapped_kernel(dtype), norm="forward")
+            response = torch.fft.rfftn(
+                self._wrapped_kernel(dtype), dim=self._dims(), norm="forward"
+            )
             return response, response.conj().resolve_conj()
 
         return self._table(("response", dtype), build)
 
     def _wrapped_kernel(self, dtype: torch.dtype) -> Tensor:
-        """The kernel on the FFT's periodic grid, with its origin at [0, 0]."""
-        (rows, columns), kernel = self._grid, self.kernel.to(dtype)
-        kernel = F.pad(kernel, (0, -kernel.shape[-1] % columns, 0, -kernel.shape[-2] % rows))
-        kernel = kernel.unflatten(-1, (-1, columns)).unflatten(-3, (-1, rows)).sum((-4, -2))
-        return kernel.roll([-origin for origin in self._origin], (-2, -1))
+        """The kernel on the FFT's periodic grid, with its origin at the first point."""
+        kernel = self.kernel.to(dtype)
+        for dim, side in zip(self._dims(), self._grid, strict=True):
+            kernel = F.pad(kernel, (0, 0) * (-1 - dim) + (0, -kernel.shape[dim] % side))
+            kernel = kernel.unflatten(dim, (-1, side)).sum(dim - 1)
+        return kernel.roll([-origin for origin in self._origin], self._dims())
 
-    def _filter(self, x: Tensor, response: Tensor, shape: tuple[int, ...]) -> Tensor:
-        spectrum = fft(torch.fft.rfft2, x, s=self._grid) * response
-        filtered = fft(torch.fft.irfft2, spectrum, s=self._grid, norm="forward")
-        return filtered[..., : shape[0], : shape[1]]
+    def _dims(self) -> tuple[int, ...]:
+        return tuple(range(-len(self._grid), 0))
+
+    def _on_sensor(self, x: Tensor) -> Tensor:
+        return x.sum(-3) if self.depth == "summed" else x
+
+    def _in_depth(self, x: Tensor) -> Tensor:
+        """The adjoint of :meth:`_on_sensor`, for a product to broadcast."""
+        return x.unsqueeze(-3) if self.depth == "summed" else x
+
+    def _spectrum(self, x: Tensor) -> Tensor:
+        return fft(torch.fft.rfftn, x, s=self._grid, dim=self._dims())
+
+    def _from_spectrum(self, spectrum: Tensor, shape: tuple[int, ...]) -> Tensor:
+        whole = fft(torch.fft.irfftn, spectrum, s=self._grid, dim=self._dims(), norm="forward")
+        return whole[..., *map(slice, shape)]
 
 
 def _axis(side: int, taps: int, boundary: Boundary) -> tuple[int, int, int]:

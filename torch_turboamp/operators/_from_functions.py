@@ -22,6 +22,7 @@ class FromFunctions(Operator):
         image_shape: (H, W); or (C, H, W) for a map that mixes channels, which is then given
             (B, C, H, W) and makes one measurement vector of each image.
         complex_image: whether the images are complex.
+        stacked: whether those planes are frames, bands or depths; by default, if more than three.
         device, dtype: where the functions work. They are tried once, here, to find M and to
             check that they are linear and adjoint.
     """
@@ -35,6 +36,7 @@ class FromFunctions(Operator):
         image_shape: tuple[int, ...],
         *,
         complex_image: bool = False,
+        stacked: bool | None = None,
         device: torch.device | str | None = None,
         dtype: torch.dtype | None = None,
     ) -> None:
@@ -44,7 +46,7 @@ class FromFunctions(Operator):
         if not callable(forward) or not (adjoint is None or callable(adjoint)):
             raise TypeError("forward must be a function, and adjoint a function or None")
         self.forward_function, self.adjoint_function = forward, adjoint
-        self.complex_image = complex_image
+        self.complex_image, self.stacked = complex_image, stacked
         self._input_shape = self.image_shape if planes else (1, *self.image_shape)
         anchor = torch.empty(
             0, device=device or operator_device(self), dtype=dtype or operator_dtype(self)

@@ -23,7 +23,7 @@ class Snapshot(ArrayOperator):
     masks: Tensor
     shift: int
     sensor_shape: tuple[int, int]
-    white_aliasing = False
+    white_aliasing, stacked = False, True
 
     def __init__(self, masks: Any, shift: int = 0) -> None:
         masks = as_tensor(masks)

@@ -7,7 +7,6 @@ from typing import Generic, NamedTuple
 
 from torch import Tensor
 
-from torch_turboamp.denoisers._stacks import count_frames
 from torch_turboamp.solvers._base import Known, Recovery
 from torch_turboamp.solvers._loop import Run, V
 from torch_turboamp.solvers._statistics import ROUNDING
@@ -128,10 +127,10 @@ def pick_parts(
         return Parts(vamp, guards, checks, later=vamp.later, rough_steps=rough, contest=contest)
 
     splitting, checks = _splitting(system, route, rows, options, known)
-    frames, transfer = count_frames(system.stack(system.planes)), route.preconditioner.transfer()
+    transfer = route.preconditioner.transfer()
     shrink = partial(safeguards.shrink_to_linear, enough=_FEW_STRUCTURED_ROWS)
     # A stack's matches cost more, so it gets half as many rounds.
-    finish, rounds = (None, 1) if frames > 1 else (rows.finish, 2)
+    finish, rounds = (None, 1) if system.is_stack else (rows.finish, 2)
     limit: Callable[[Recovery], Recovery] = _unlimited
     if learns and transfer is not None:
         limit = partial(with_falling_spectrum, transfer)
@@ -139,8 +138,8 @@ def pick_parts(
         splitting,
         (shrink, *(rows.safeguards if learns else ())),
         checks,
-        error.stack_error if frames > 1 else partial(error.spectral_error, splitting.smoother),
-        lambda asked: splitting.later(schedules(frames)[1], finish, rounds * asked, run),
+        error.stack_error if system.is_stack else partial(error.spectral_error, splitting.smoother),
+        lambda asked: splitting.later(schedules(system)[1], finish, rounds * asked, run),
         variance_floor=rows.variance_floor,
         contest=contest,
         limit=limit,
@@ -148,7 +147,7 @@ def pick_parts(
 
 
 def _contest(system: System, route: Route, options: Options, known: Known) -> Contest | None:
-    if system.is_stack or system.fixed_length:
+    if system.fixed_length:
         return None
     structured = replace(route, white=False, trusted=True, memory=None)  # it holds out other rows
     rows = _by_rows(system, structured)._replace(estimator=from_held_out)
@@ -159,8 +158,8 @@ def _contest(system: System, route: Route, options: Options, known: Known) -> Co
 def _splitting(
     system: System, route: Route, rows: _ByRows, options: Options, known: Known
 ) -> tuple[DouglasRachford, tuple[Check, ...]]:
-    learns, frames = known.noise is None, count_frames(system.stack(system.planes))
-    first, holds = schedules(frames)[0], options.limit * 2 // 3  # a third is left for settling
+    learns = known.noise is None
+    first, holds = schedules(system)[0], options.limit * 2 // 3  # a third is left for settling
     splitting = DouglasRachford(
         rows.linear,
         *(options.strength, options.tolerance, known.offset, learns),
@@ -168,7 +167,7 @@ def _splitting(
         estimator=rows.estimator if route.trusted else None,
         schedule=first._replace(steps=min(first.steps, holds)),
         holds=holds,
-        averages=frames > 1,  # two positions of its prior's cubes beat one
+        averages=system.is_stack,  # two positions of its prior's cubes beat one
         bounded=known.bounds is not None,
     )
     checks = *(rows.checks if learns else ()), mismatch.of_misfit, rows.outliers

@@ -9,7 +9,6 @@ from torch import Tensor
 
 from torch_turboamp._tensors import diagonal, mix
 from torch_turboamp.denoisers import Denoiser, Posterior
-from torch_turboamp.denoisers._stacks import count_frames
 from torch_turboamp.operators._probing import watch
 from torch_turboamp.solvers._base import Known, Recovery, Solution
 from torch_turboamp.solvers._contest import challenge, settle
@@ -38,7 +37,7 @@ def solve(
     weighting = known.likelihood.weigh(y, parts.variance_floor)
     data = normalise(system, route, y, weighting, known.start, parts.brightness)
     like = data.y.new_empty(0, data.rotation.shape[1], *system.shape)
-    frames = count_frames(system.stack(system.planes))
+    frames = system.frames if system.is_stack else 1
     denoiser = denoiser.under(route.white or not route.request.may_anneal, frames)
     first, *later = (Prior(system, d, d.plan(like), known.bounds) for d in denoiser.stages())
     stages = [parts.later(prior.denoiser.rounds) for prior in later if parts.later]

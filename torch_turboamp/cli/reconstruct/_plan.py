@@ -158,7 +158,7 @@ def _images(
             except ValueError as error:
                 yield _Refused(position, Row(label, message=f"{label}: {error}"))
             else:
-                stack = sources.makes_stacks
+                stack = sources.makes_stacks or content.shot.is_stack
                 output = stack, _placement(content.shot, count, stack, sources, file_format)
                 yield content.group, Task(position, path, frame, label, name, *digests, *output)
             position += 1

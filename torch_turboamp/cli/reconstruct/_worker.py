@@ -6,7 +6,8 @@ import time
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import partial
-from typing import NamedTuple
+from itertools import cycle
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -39,6 +40,7 @@ class _Solved(NamedTuple):
     iterations: int
     seconds: float
     frame: Frame
+    sets: int  # of coil maps
 
 
 @dataclass
@@ -97,7 +99,7 @@ class Worker:
             layer.to(self.device).prepare()
         return layer
 
-    def _operator_for_each(self, shots: Sequence[Shot]) -> Operator:
+    def _operator_for_each(self, shots: Sequence[Shot]) -> list[Operator]:
         """Those of the last batch are kept, since it may be tried again in parts."""
         wanted = {shot.operator: shot.build for shot in shots}
         if not wanted.keys() <= self._built.keys():
@@ -105,18 +107,31 @@ class Worker:
         with waiting("setting up the operator", hidden=self.args.quiet):
             for key in (key for key in wanted if key not in self._built):
                 self._built[key] = wanted[key]().to(self.device)
-        members = [self._built[shot.operator] for shot in shots]
-        return batched(members) if len(wanted) > 1 else members[0]
+        return [self._built[shot.operator] for shot in shots]
 
     def _solve(self, layer: TurboAMP, tasks: Sequence[Task]) -> list[_Solved]:
         frames = [self._frame(task) for task in tasks]
+        if layer.operator is not None:
+            return self._solve_alike(layer, frames, layer.operator)
+        members, solved = self._operator_for_each([frame.shot for frame in frames]), {}
+        for shape in {member.image_shape for member in members}:  # slices differ in their sets
+            numbers = [i for i, member in enumerate(members) if member.image_shape == shape]
+            part = self._solve_alike(
+                layer, [frames[i] for i in numbers], *(members[i] for i in numbers)
+            )
+            solved |= dict(zip(numbers, part, strict=True))
+        return [solved[number] for number in range(len(frames))]
+
+    def _solve_alike(self, layer: TurboAMP, frames: list[Frame], *members: Any) -> list[_Solved]:
+        """With one operator for all, or one for each."""
         noise, learned = self.args.noise_variance, self.args.noise_model == "poisson"
         if noise is not None and self.sources.lab:
             noise *= self.sources.lab.noise_gain
         elif noise is None and not learned and all(frame.noise_variance for frame in frames):
             noise = torch.tensor([frame.noise_variance for frame in frames], device=self.device)
         shots = [frame.shot for frame in frames]
-        operator = self._operator_for_each(shots) if layer.operator is None else None
+        operator = batched(members) if len(set(members)) > 1 else members[0]
+        sets = getattr(members[0], "sets", 1)
         most = max(shot.y.shape[1] for shot in shots)
         padded = [np.pad(shot.y, ((0, 0), (0, most - shot.y.shape[1]))) for shot in shots]
         y = torch.from_numpy(np.stack(padded)).to(self.device)
@@ -124,17 +139,20 @@ class Worker:
 
         def planes(values: torch.Tensor) -> np.ndarray:
             """(B, planes, H, W), whether the operator has planes of its own or not."""
-            rows, columns = frames[0].shot.window or (slice(None), slice(None))
             values = values.mT if frames[0].shot.transposed else values
-            return values.flatten(1, -3)[..., rows, columns].cpu().numpy()
+            return values.flatten(1, -3)[..., *(frames[0].shot.window or ())].cpu().numpy()
 
         start = time.perf_counter()
         with torch.no_grad(), waiting("solving", hidden=self.args.quiet, after=_LONG_SOLVE_SECONDS):
             result = layer.solve(y, operator=operator, noise_variance=noise, valid=valid)
-            images = planes(result.image)
-            deviations = planes(result.variance.sqrt()) if self.args.uncertainty else None
-        seconds = (time.perf_counter() - start) / len(tasks)
-        errors = result.mse.flatten(1).mean(1).tolist()
+            image, variance = result.image, result.variance
+            if sets > 1:
+                image = torch.stack([op.combine(x) for op, x in zip(cycle(members), image)])
+                variance = variance.sum(-3)
+            images = planes(image)
+            deviations = planes(variance.sqrt()) if self.args.uncertainty else None
+        seconds = (time.perf_counter() - start) / len(frames)
+        errors = (sets * result.mse.flatten(1).mean(1)).tolist()
         statuses = result.status.flatten(1).tolist()
         assert result.outlier is not None and result.rejected is not None
         rejected = result.rejected.any(1).cpu().numpy()
@@ -151,6 +169,7 @@ class Worker:
                 iterations[index],
                 seconds,
                 frame,
+                sets,
             )
             for index, frame in enumerate(frames)
         ]
@@ -176,6 +195,8 @@ class Worker:
         )
         lab = self.sources.lab
         remarks = [*_left_out(task, solved), *solved.frame.found.notes]
+        if solved.sets > 1:
+            remarks.append("two sets of coil maps were used, as for an object that is folded in")
         if solved.status is not Status.CONVERGED:
             remarks.insert(0, advice(solved.status, lab, solved.outlier, delay))
         if row.needs_attention:

@@ -11,33 +11,43 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from torch_turboamp._tensors import constant, cosine_basis, reflect
-from torch_turboamp.denoisers._stacks import MANY_FRAMES
 from torch_turboamp.denoisers._tiles import pick
 
 # The side of a cube in pixels. Larger ones suit smooth areas a little better, and cost more.
 _SIDE = 8
+# The squared threshold at unit frequency, over the noise variance, and the power of the frequency
+# that it follows: less aliasing, or more detail.
+_THRESHOLD, _POWER = 10.0, 1.5
 # Of a cosine's frequency across the stack, in half cycles, beside that in space, in half cycles a
 # pixel; and for each frame, since more frames need a firmer prior. A higher one takes neighbouring
 # frames to be more alike.
 _ACROSS = 0.006
-# The squared threshold at unit frequency, over the noise variance: less aliasing, or more detail.
-_THRESHOLD = 10.0
 # The share of every coefficient that stays. It damps the solver's swings, and slows it.
 _KEPT = 0.25
-# With many frames, factors on the threshold: for a cube's mean in each frame, where more would
-# flatten a narrow spectrum; and for the detail that follows that mean, where less lets in aliasing.
-_OF_MEAN, _ALONG_MEAN = 0.02, 1.5
+# Factors on the threshold: for a cube's mean in each frame, where more would flatten a narrow
+# spectrum; and for the detail that all frames share, where less lets in aliasing.
+_OF_MEAN, _OF_SHARED = 0.05, 1.9
+# A cube counts as half still at this change, over the variance. More is sharper where nothing
+# moves, and leaves more of the mask in what moves slowly. Its mean counts by the second number.
+_STILL, _MEAN_CHANGE = 3.5, 0.1
+# Pixels darker than this many deviations say little of a profile, which is then flat.
+_DARK = 3.0
 # Each pass moves the cubes by these fractions of their size, which spread them most evenly.
 _STRIDES = (0.6180, 0.7549, 0.5698)
 
 
-def shrink_cubes(stack: Tensor, variance: Tensor, count: Tensor) -> Tensor:
-    """Pass number ``count`` () on stacks (B, T, H, W), in noise of ``variance`` (B,).
+def shrink_cubes(stack: Tensor, variance: Tensor, noise_share: Tensor, count: Tensor) -> Tensor:
+    """Pass number ``count`` () on stacks (B, T, H, W), in an error of ``variance`` (B,).
 
-    With c a cube's 3-D DCT, at frequencies f in space and t across the stack:
+    Take a cube's 3-D DCT c, at frequencies f in space and t across the stack. The detail of one
+    surface has the same profile u across the stack as its mean, and that part is one coefficient:
 
-    limit = threshold variance (|f|^2 + (across T t)^2)
-    c <- c (kept + (1 - kept) max(0, 1 - limit / c^2))
+    shared = u . c,  rest = c - u shared,  c <- u shrunk(shared) + shrunk(rest)
+    shrunk(c) = c (kept + (1 - kept) max(0, 1 - limit / c^2))
+    limit = threshold variance (|f|^power + (across T t)^2)
+
+    What changes across the stack aliases into the shared part. So that part's limit falls with the
+    rest, down to the ``noise_share`` (B,) of the variance that is noise in the readings.
     """
     batch, frames, height, width = stack.shape
     late, down, right = (count * constant(_STRIDES, stack)).frac()
@@ -47,33 +57,36 @@ def shrink_cubes(stack: Tensor, variance: Tensor, count: Tensor) -> Tensor:
     cosines = cosine_basis(_SIDE, stack)
     in_space = torch.kron(cosines, cosines)
     f = torch.arange(_SIDE, dtype=stack.dtype, device=stack.device) / _SIDE
-    across = (_ACROSS * frames * t).square()[:, None, None]
-    frequency = (f[:, None].square() + f.square()).view(-1, 1) + across
-    limit = _THRESHOLD * variance.view(-1, 1, 1, 1) * frequency
+    f = f[:, None].hypot(f).view(-1, 1)[1:]
+    variance, noise_share = variance.view(-1, 1, 1, 1), noise_share.view(-1, 1, 1, 1)
+    within, across = (
+        _THRESHOLD * variance * x for x in (f**_POWER, (_ACROSS * frames * t[:, None, None]) ** 2)
+    )
 
     pixels, back = _squares(height, width, down, right)
     cubes = pick(in_time.T @ stack.flatten(2), pixels).view(batch, frames, _SIDE**2, -1)
-    c = in_space.T @ cubes
-    cubes = in_space @ (_shrunk if frames < MANY_FRAMES else _shrunk_along_mean)(c, limit)
+    mean, detail = (in_space.T @ cubes).split([1, _SIDE**2 - 1], 2)
+    flat = in_time.sum(0)[:, None, None] / math.sqrt(frames)
+    level = (flat * mean).sum(1, keepdim=True)
+    u = mean + flat * (_DARK * _SIDE) * level.sign() * variance.sqrt()
+    u = u * (u.square().sum(1, keepdim=True) + _least(u)).rsqrt()
+    shared, swing = (u * detail).sum(1, keepdim=True), mean - flat * level
+    rest = torch.addcmul(detail, u, shared, value=-1)
+
+    # Coarse coefficients are measured best, so they count most.
+    energy, weights = rest.square(), (f**-2 / (f**-2).sum()).T
+    change = (weights @ energy + _MEAN_CHANGE * swing.square()).mean(1, keepdim=True)
+    aliased = noise_share + (1 - noise_share) * change / (change + _STILL * variance + _least(u))
+    shared = _shrunk(shared, shared.square(), _OF_SHARED * aliased * within)
+    detail = _shrunk(rest, energy, within + across).addcmul(u, shared)
+    mean = flat * level + _shrunk(swing, swing.square(), _OF_MEAN * across)
+    cubes = in_space @ torch.cat([mean, detail], 2)
     return (in_time @ pick(cubes.flatten(2), back)).view(stack.shape)
 
 
-def _shrunk(c: Tensor, limit: Tensor) -> Tensor:
-    lost = limit / torch.maximum(c.square(), limit + _least(c))
+def _shrunk(c: Tensor, energy: Tensor, limit: Tensor) -> Tensor:
+    lost = limit / torch.maximum(energy, limit + _least(c))
     return torch.addcmul(c, c, lost, value=_KEPT - 1)
-
-
-def _shrunk_along_mean(c: Tensor, limit: Tensor) -> Tensor:
-    """The detail of one surface has the spectrum u of its mean, so that part is one coefficient:
-
-    a = u . c,  c <- u shrunk(a) + shrunk(c - u a)
-    """
-    mean, detail = _shrunk(c[:, :, :1], _OF_MEAN * limit[:, :, :1]), c[:, :, 1:]
-    limit = limit[:, :, 1:]
-    u = mean * (mean.square().sum(1, keepdim=True) + _least(c)).rsqrt()
-    a = (u * detail).sum(1, keepdim=True)
-    rest = _shrunk(torch.addcmul(detail, u, a, value=-1), limit)
-    return torch.cat([mean, rest.addcmul_(u, _shrunk(a, _ALONG_MEAN * limit[:, :1]))], 2)
 
 
 def _least(like: Tensor) -> float:

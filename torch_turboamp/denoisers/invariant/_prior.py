@@ -47,7 +47,7 @@ class InvariantTree(Denoiser):
 
     A node's state covers its three orientations and up to four channels, and tells flat areas,
     textures and edges apart. A leaf holds the two finest levels. States and transitions are
-    learned from each image. A stack of four or more frames or bands under structured aliasing
+    learned from each image. A stack of frames, bands or depths under structured aliasing
     gets shifted 3-D cosines in the place of trees, whatever the options.
 
     Args:
@@ -116,7 +116,11 @@ class InvariantTree(Denoiser):
         stacks = tall.flatten(0, 1).unflatten(1, (count_frames(noise.stack), -1))
         # All images that are still running have had the most passes.
         shrink = partial(shrink_cubes, count=passes.amax())
-        batch = stacks, tall_noise.variance.flatten() / self._variance_scale(noisy)
+        variance = tall_noise.variance / self._variance_scale(noisy)
+        share = (
+            torch.ones_like(variance) if noise.noise_share is None else noise.noise_share[..., 0, 0]
+        )
+        batch = stacks, variance.flatten(), share.expand_as(variance).flatten()
         image = in_runs(shrink, batch, _chunk(noisy) // math.prod(stacks.shape[1:]))
         image = from_tall(image.reshape(tall.shape), noise)
         return Estimate(image, torch.zeros_like(noise.covariance), None, passes + 1)

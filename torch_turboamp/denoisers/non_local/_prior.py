@@ -36,8 +36,8 @@ class NonLocal(Denoiser):
 
     The current estimate of the image picks the groups and gives their covariances, which makes
     the filter a Wiener filter. A solver first converges with ``pilot``, then refines that estimate
-    in rounds. Matches are found once a round, and are constants to autograd. In a stack of four
-    or more frames or bands, a patch spans two of them, and is matched in their neighbours too.
+    in rounds. Matches are found once a round, and are constants to autograd. In a stack of
+    frames, bands or depths, a patch spans two of them, and is matched in their neighbours too.
 
     Args:
         pilot: the denoiser that gives the first estimate; an :class:`InvariantTree` by default.

@@ -1,4 +1,4 @@
-"""``--psf``: blurred and lensless cameras."""
+"""``--psf``: blurred and lensless cameras, and microscopes."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from torch_turboamp import catalogue
-from torch_turboamp._limits import check_image_shape, dimensions
+from torch_turboamp._limits import check_array_shape, check_image_shape, dimensions
 from torch_turboamp.io.checks import reading
 from torch_turboamp.io.lab import mosaic
 from torch_turboamp.io.lab.camera import SHORTEST_SIDE, Camera, plane_axis
@@ -52,22 +52,33 @@ class Blur(Camera):
             chosen, notes = find_array(
                 options.psf,
                 options.decimal,
-                lambda v: len(v.shape) > 1 and len(v.sides) in (1, 2, 3) and _planes(v) in (1, 3),
+                lambda v: len(v.shape) > 1 and len(v.sides) in (1, 2, 3),
                 name=options.psf_variable,
-                wanted="one point-spread function, grey or RGB",
+                wanted="one point-spread function: grey, RGB, or with a plane for each depth",
                 flag="--psf-variable",
                 prefer="psf|kernel",
             )
             array = chosen.load()
+            self._is_volume = options.volume or _planes(chosen) not in (1, 3)
+            if self._is_volume and (
+                len(chosen.sides) < 3 or options.bayer or options.color or options.stack
+            ):
+                raise ValueError(
+                    "a volume needs a point-spread function with a plane for each depth, and does "
+                    "not go with --bayer, --color or --stack"
+                )
             if len(chosen.sides) == 3:
-                array = np.moveaxis(array.reshape(chosen.sides), plane_axis(chosen), 0)
+                array = np.moveaxis(array.reshape(chosen.sides), _plane_axis(chosen), 0)
             kernel = self._above_dark(array, chosen).reshape(-1, *array.shape[-2:])
+            if options.dark and np.median(array) < options.dark * chosen.unit / 2:
+                notes.append("it has no black level, so --dark was taken off the frames alone")
+                kernel = single_precision(array).reshape(kernel.shape)
             if self._filters and len(kernel) == 1 and mosaic.shows_mosaic(kernel[0]):
                 notes.append(
                     "it is a raw colour frame too, and was taken to be alike in all colours"
                 )
                 kernel = mosaic.without_gains(kernel[0], self._filters)[None]
-            kernel = _centred(self._binned(kernel), notes)
+            kernel = _centred(self._binned(kernel), notes, self._is_volume)
         self.sensing = Sensing(
             kernel, options.psf, chosen.name, notes, {"psf_variable": chosen.name}
         )
@@ -90,27 +101,12 @@ class Blur(Camera):
         options, kernel, ways = self.options, self.sensing.array, self._layouts(variable)
         notes = found.notes
         check_image_shape(ways[0].extent)
+        if self._is_volume:
+            return [self._volume(variable, found)]
         y = self._above_dark(arrange(variable, ways, found, color=options.color), variable)
         y, filters = self._frames(y)
         stride, taps = options.stride or 1, kernel.shape[1:]
-        field = tuple(stride * side for side in y.shape[2:])
-        boundary = options.boundary
-        if boundary is None:
-            lensless = any(2 * k > side for k, side in zip(taps, field, strict=True))
-            boundary = "zero" if lensless else "open"
-            if lensless:
-                notes.append(
-                    "the point-spread function is wide, so the scene was taken to be dark outside "
-                    "the frame, as for a lensless camera; --boundary chooses"
-                )
-        found.choices["boundary"] = boundary
-        shape, window = field, None
-        if boundary in ("open", "valid"):
-            shape = tuple(side + k - 1 for side, k in zip(field, taps, strict=True))
-        if boundary == "open":
-            margins = [(k - 1) // 2 for k in taps]
-            window = tuple(slice(m, m + side) for m, side in zip(margins, field, strict=True))
-        check_image_shape(shape)
+        boundary, shape, window = self._scene(tuple(stride * n for n in y.shape[2:]), taps, found)
         if filters is not None:
             kernel = np.broadcast_to(kernel, (3, *taps)).copy()
         elif len(kernel) > y.shape[1]:
@@ -131,6 +127,56 @@ class Blur(Camera):
             build = partial(_through_filters, build, filters)
         shots = [Shot(frame, operator, build, window) for frame in y]
         return shots if len(kernel) > 1 else placed(shots, variable, ways[0])
+
+    def _volume(self, variable: Variable, found: Findings) -> Shot:
+        """From a z-stack, or from the one frame of a lensless camera."""
+        kernel, stride, sides = self.sensing.array, self.options.stride or 1, variable.sides
+        if len(sides) > 3 or variable.shape[:2] == (1, 3):
+            raise ValueError(
+                f"the point-spread function has {len(kernel)} depths, so it takes one grey z-stack "
+                f"or frame, and not {variable}: save each channel and time on its own"
+            )
+        y = variable.load().reshape(sides)
+        if len(sides) == 3:
+            axis = {"first": -1, "last": 0}.get(self.options.measurement_axis or "")
+            y = np.moveaxis(y, _plane_axis(variable) if axis is None else axis, 0)
+        y = self._binned(self._above_dark(y, variable))
+        field = (*y.shape[:-2], *(stride * side for side in y.shape[-2:]))
+        boundary, shape, window = self._scene(field, kernel.shape[-y.ndim :], found)
+        depth, shape = ("convolved", shape) if y.ndim == 3 else ("summed", (len(kernel), *shape))
+        check_array_shape(shape)
+        found.notes.append(
+            f"it was taken for a z-stack of {len(y)} planes"
+            if y.ndim == 3
+            else f"it was taken for the sum of {len(kernel)} depths, one for each plane of --psf"
+        )
+        operator = LabOperator(f"psf {boundary} {stride} {depth}", shape, digest_of_array(kernel))
+        settings = {"boundary": boundary.replace("open", "valid"), "stride": stride, "depth": depth}
+        build = partial(catalogue.from_array, "convolution", kernel, shape, **settings)
+        return Shot(y.reshape(1, -1), operator, build, window, is_stack=True)
+
+    def _scene(
+        self, field: tuple[int, ...], taps: tuple[int, ...], found: Findings
+    ) -> tuple[str, tuple[int, ...], tuple[slice, ...] | None]:
+        """The boundary, the shape of what is recovered, and the part of that to keep."""
+        boundary = self.options.boundary
+        if boundary is None:
+            lensless = any(2 * k > side for k, side in zip(taps, field, strict=True))
+            boundary = "zero" if lensless else "open"
+            if lensless:
+                found.notes.append(
+                    "the point-spread function is wide, so the scene was taken to be dark outside "
+                    "the frame, as for a lensless camera; --boundary chooses"
+                )
+        found.choices["boundary"] = boundary
+        shape, window = field, None
+        if boundary in ("open", "valid"):
+            shape = tuple(side + k - 1 for side, k in zip(field, taps, strict=True))
+        if boundary == "open":
+            margins = [(k - 1) // 2 for k in taps]
+            window = tuple(slice(m, m + side) for m, side in zip(margins, field, strict=True))
+        check_image_shape(shape[-2:])
+        return boundary, shape, window
 
     def _frames(self, y: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
         """Binned, with the colour filters if each pixel still has one."""
@@ -166,15 +212,20 @@ def _through_filters(build: Callable[[], Any], filters: np.ndarray) -> "Operator
     return MosaicConvolution(build(), filters)
 
 
+def _plane_axis(variable: Variable) -> int:
+    """The pages of a TIFF file are its planes, however many."""
+    return 0 if variable.axes == "syx" and variable.sides[-1] != 3 else plane_axis(variable)
+
+
 def _planes(variable: Variable) -> int:
-    return variable.sides[plane_axis(variable)] if len(variable.sides) == 3 else 1
+    return variable.sides[_plane_axis(variable)] if len(variable.sides) == 3 else 1
 
 
-def _centred(kernel: np.ndarray, notes: list[str]) -> np.ndarray:
+def _centred(kernel: np.ndarray, notes: list[str], is_volume: bool) -> np.ndarray:
     """(planes, h, w) with a sum of one, its origin at the centre, and no empty border."""
     check_finite(kernel, "its entries")
-    kernel = kernel[:1] if (kernel == kernel[0]).all() else kernel
-    sums = kernel.sum((1, 2), keepdims=True, dtype=float)
+    kernel = kernel[:1] if (kernel == kernel[0]).all() and not is_volume else kernel
+    sums = kernel.sum(None if is_volume else (1, 2), keepdims=True, dtype=float)
     if (sums <= 0).any():
         raise ValueError("a point-spread function must have a positive sum: check it, and --dark")
     kernel = (kernel / sums).astype(np.float32)
@@ -183,6 +234,8 @@ def _centred(kernel: np.ndarray, notes: list[str]) -> np.ndarray:
     if lit[0, 0] and lit[-1, -1] and not (lit[height // 2].any() or lit[:, width // 2].any()):
         notes.append("it lies around the corners, as an FFT takes it, and was moved to the centre")
         kernel, lit = np.fft.fftshift(kernel, (1, 2)), np.fft.fftshift(lit)
+        if is_volume and np.abs(kernel).max((1, 2)).argmax() == 0:
+            kernel = np.fft.fftshift(kernel, 0)
     rows, columns = (
         slice(max(0, side // 2 - reach), side // 2 + reach + 1)
         for side, used in zip(lit.shape, np.nonzero(lit), strict=True)

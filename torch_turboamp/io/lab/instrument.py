@@ -50,10 +50,11 @@ class Shot(NamedTuple):
     y: np.ndarray  # (C, M), with NaN for a reading that is left out
     operator: LabOperator | OperatorSpec
     build: Callable[[], "Operator"]
-    window: tuple[slice, ...] | None = None  # the rows and columns to keep of the result
+    window: tuple[slice, ...] | None = None  # what to keep of the result, along its last axes
     transposed: bool = False  # the operator works on the image's transpose
     placement: Placement | None = None
     delayed: Callable[[int], np.ndarray] | None = None  # ``y`` under another ``--delay``
+    is_stack: bool = False  # of frames or depths
     coils: int = 0  # of Cartesian k-space
     spacing: tuple[float, float, float] | None = None  # of slices, rows and columns, in mm
     volumes: int = 1  # echoes, sets and repetitions, among which its file's images are divided

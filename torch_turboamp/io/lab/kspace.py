@@ -1,16 +1,16 @@
 """``--kspace``: zero-filled MRI data from one coil or many, with an image for each slice."""
 
-import math
 from functools import partial
-from itertools import combinations
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from torch_turboamp import catalogue
 from torch_turboamp._limits import check_image_shape, dimensions
 from torch_turboamp.io.formats.cfl import placements
+from torch_turboamp.io.lab import kspace_axes as layout
+from torch_turboamp.io.lab.coils import CoilFiles, Sensitivities
 from torch_turboamp.io.lab.instrument import (
     Findings,
     Instrument,
@@ -20,16 +20,21 @@ from torch_turboamp.io.lab.instrument import (
 )
 from torch_turboamp.io.lab.masks import is_lines, open_mask, spread_lines
 from torch_turboamp.io.lab.options import KspaceOptions
+from torch_turboamp.io.lab.sensing import Sensing
 from torch_turboamp.io.lab.spectra import check_mask, find_dc
-from torch_turboamp.io.variables import Variable, single_precision
+from torch_turboamp.io.variables import Acquisition, Variable
 
 if TYPE_CHECKING:
     from torch_turboamp.operators import Operator
 
-_AXES = {"s": "slices", "c": "coils", "z": "depth", "y": "rows", "x": "columns", "p": "re/im"}
-_SHORTEST_SIDE = 8
-_PEAKED = 20  # the energy near zero frequency over that far from it; coils and slices differ less
-_LEVEL = 3  # the most energy in a readout over the median, if each passes through zero frequency
+_AXES = {"s": "slices", "t": "frames", "c": "coils", "z": "depth", "y": "rows", "x": "columns"}
+
+
+class _Slice(NamedTuple):
+    k: np.ndarray  # (frames, coils, H, W)
+    noise: np.ndarray | None  # (coils, samples)
+    reference: np.ndarray | None = None  # (1, coils, H, W)
+    maps: np.ndarray | None = None  # (sets, coils, H, W)
 
 
 class Scanner(Instrument):
@@ -43,9 +48,14 @@ class Scanner(Instrument):
     def __init__(self, options: KspaceOptions) -> None:
         super().__init__(options)
         self.sensing = open_mask(options) if options.mask else None
+        self._coils = CoilFiles(options)
+
+    @property
+    def own_arrays(self) -> list[Sensing]:
+        return [*super().own_arrays, *self._coils.arrays]
 
     def _fits(self, variable: Variable) -> bool:
-        if sum(side >= _SHORTEST_SIDE for side in variable.shape) < 2:
+        if sum(side >= layout.SHORTEST_SIDE for side in variable.shape) < 2:
             return False
         return variable.name == self.options.variable or "mask" not in variable.name.lower()
 
@@ -53,53 +63,123 @@ class Scanner(Instrument):
         return "a zero-filled k-space array, such as (H, W), (coils, H, W) or (slices, coils, H, W)"
 
     def _shots(self, variable: Variable, path: Path, found: Findings) -> list[Shot]:
-        options, notes = self.options, found.notes
-        k, axes = _labelled(variable, options.axes, found)
-        if not options.axes and k.ndim > 2:
-            meaning = ", ".join(f"{n} {_AXES[axis]}" for n, axis in zip(k.shape, axes, strict=True))
-            notes.append(f"{variable} was taken as {meaning} (--axes {axes})")
-            other = axes.translate(str.maketrans("sc", "cs"))
-            notes.append(f"if that mistakes slices for coils or the reverse, pass --axes {other}")
-        sides, is_volume = k.shape, "z" in axes
-        k, axes = _as_slices(k, axes, options.origin or "center")
-        check_image_shape(k.shape[2:])
+        options, header = self.options, variable.acquisition or Acquisition()
+        k, axes = self._labelled(variable, found)
+        sides, given = k.shape, self._sensitivities(header, k.shape, axes, found)
+        cut = layout.direction_to_cut(k, axes, bool(variable.acquisition))
+        k, axes = self._as_slices(k, axes, cut), layout.after_cut(axes, cut)
+        check_image_shape(k.shape[3:])
         # Where the rows, the columns and the slices are among BART's axes.
         stored = variable.bart_axes if len(variable.bart_axes) == len(axes) else ()
         plane = tuple(stored[axes.index(letter)] for letter in "yx") if stored else ()
-        if options.allows_gaps:
-            k = np.where(np.isnan(k).any(1, keepdims=True), 0, k)
-        if not options.cartesian and _passes_through_centre(k):
+        k = self._sampled(k, plane, found)
+        if options.real and (k.shape[1:3] != (1, 1) or given):
+            raise ValueError("--real is for one coil and frame: several give a complex image")
+        dc, origin = self._conventions(k, found, is_volume=bool(cut))
+        noise = self._coils.noise(variable, k.shape[2])
+        slices = [_Slice(one, noise) for one in _as_a_scanner(k, dc, origin)]
+        if given:
+            array = self._as_slices(given.array, given.axes, cut, given.is_kspace)
+            array = _as_a_scanner(array, dc, origin, k.shape[3:]) if given.is_kspace else array
+            if len(array) not in (1, len(k)):
+                raise ValueError(f"the maps are for {len(array)} slices, and the scan has {len(k)}")
+            name = "reference" if given.is_kspace else "maps"
+            slices = [x._replace(**{name: array[i % len(array)]}) for i, x in enumerate(slices)]
+        window, spacing = self._window(header, k.shape[3:], cut), header.spacing
+        if spacing and cut:
+            depth, rows, columns = (spacing["zyx".index(a)] for a in cut + "zyx".replace(cut, ""))
+            spacing = depth, rows, columns
+        shots = [
+            self._shot(x, window)._replace(spacing=spacing, volumes=header.volumes) for x in slices
+        ]
+        if not plane or plane[0] > plane[1] or "t" in axes:
+            return shots
+        counted = {stored[axis]: sides[axis] for axis, letter in enumerate(axes) if letter == "s"}
+        places = placements(plane, k.shape[3:], counted)
+        return [shot._replace(placement=place) for shot, place in zip(shots, places, strict=True)]
+
+    def _labelled(self, variable: Variable, found: Findings) -> tuple[np.ndarray, str]:
+        k, axes = layout.labelled(variable, self.options.axes, found)
+        if self.options.axes or k.ndim == 2:
+            return k, axes
+        is_certain = variable.acquisition and variable.axes
+        if not (is_certain or self.options.maps) and layout.with_frames(k, axes) != axes:
+            axes, found.choices["axes"] = (
+                x.replace("s", "t") for x in (axes, found.choices["axes"])
+            )
+        meaning = ", ".join(f"{n} {_AXES[axis]}" for n, axis in zip(k.shape, axes, strict=True))
+        found.notes.append(f"{variable} was taken as {meaning} (--axes {axes})")
+        if not is_certain and "t" not in axes:
+            other = axes.translate(str.maketrans("sc", "cs"))
+            found.notes.append(
+                f"if that mistakes slices for coils or the reverse, pass --axes {other}"
+            )
+        return k, axes
+
+    def _sensitivities(
+        self, header: Acquisition, sides: tuple[int, ...], axes: str, found: Findings
+    ) -> Sensitivities | None:
+        """Those of ``--maps``, or else the file's own reference scan."""
+        given = self._coils.sensitivities(axes, sides)
+        if given is None:
+            own = "sczyx" if "z" in axes else "scyx"
+            return None if header.reference is None else Sensitivities(header.reference, own, True)
+        kind = "the k-space of a reference scan" if given.is_kspace else "coil maps"
+        found.notes.append(f"--maps was taken for {kind}, with axes {given.axes}")
+        if given.is_kspace and "z" in axes:  # it is cut at the same places
+            lengths = dict(zip(axes, sides, strict=True))
+            pairs = zip(given.axes, given.array.shape, strict=True)
+            shape = tuple(lengths[a] if a in "zyx" else n for a, n in pairs)
+            return given._replace(array=layout.resized(given.array, shape))
+        return given
+
+    def _as_slices(
+        self, array: np.ndarray, axes: str, cut: str | None, is_kspace: bool = True
+    ) -> np.ndarray:
+        if cut and is_kspace:
+            array = layout.cut_kspace(array, axes.index(cut), self.options.origin or "center")
+        return layout.as_slices(array, layout.after_cut(axes, cut))
+
+    def _sampled(self, k: np.ndarray, plane: tuple[int, ...], found: Findings) -> np.ndarray:
+        """With zeros for all that is left out."""
+        if self.options.allows_gaps:
+            k = np.where(np.isnan(k).any(2, keepdims=True), 0, k)
+        if not self.options.cartesian and layout.passes_through_centre(k):
             raise ValueError(
                 "every readout has the same peak, as spokes and spirals do, so it is not Cartesian "
                 "k-space: pass --trajectory FILE, or --cartesian if it is"
             )
-        if self.sensing:
-            mask = self._mask(k, plane, found)
-            notes += check_mask(k, mask, fourier=True)
-            k = np.where(mask, k, 0)
-        if k.shape[1] > 1 and options.real:
-            raise ValueError("--real is for one coil: several coils give a complex image")
-        dc = options.dc or find_dc(_energy(k), default="center")
-        if dc == "corner":
-            k = np.fft.fftshift(k, (-2, -1))
-            if not options.origin:
-                notes.append(
-                    "zero frequency is at the corner, so the image's origin was taken there too, "
-                    "as fft2(x) has it: if the quadrants come out swapped, pass --origin center"
-                )
-        if (options.origin or dc) == "corner":
-            k = _with_origin_at_centre(k)
+        if not self.sensing:
+            return k
+        mask = self._mask(k, plane, found)
+        found.notes += check_mask(k, mask, fourier=True)
+        return np.where(mask, k, 0)
+
+    def _conventions(self, k: np.ndarray, found: Findings, *, is_volume: bool) -> tuple[str, str]:
+        """Where zero frequency is, and where the image's origin."""
+        dc = self.options.dc or find_dc(layout.total_energy(k), default="center")
+        if dc == "corner" and not self.options.origin:
+            found.notes.append(
+                "zero frequency is at the corner, so the image's origin was taken there too, "
+                "as fft2(x) has it: if the quadrants come out swapped, pass --origin center"
+            )
         found.choices["dc"] = dc
         if not is_volume:  # whose slices take the origin to be at the centre, wherever dc is
-            found.choices["origin"] = options.origin or dc
-        spacing = variable.acquisition and variable.acquisition.spacing
-        volumes = variable.acquisition.volumes if variable.acquisition else 1
-        shots = [self._shot(coils)._replace(spacing=spacing, volumes=volumes) for coils in k]
-        if not plane or plane[0] > plane[1]:
-            return shots
-        counted = {stored[axis]: sides[axis] for axis, letter in enumerate(axes) if letter == "s"}
-        places = placements(plane, k.shape[2:], counted)
-        return [shot._replace(placement=place) for shot, place in zip(shots, places, strict=True)]
+            found.choices["origin"] = self.options.origin or dc
+        return dc, self.options.origin or dc
+
+    def _window(
+        self, header: Acquisition, shape: tuple[int, ...], cut: str | None
+    ) -> tuple[slice, ...] | None:
+        if not self.options.crop:
+            return None
+        if header.image_shape is None:
+            raise ValueError("no header says how large the image is: leave out --crop")
+        asked = dict(zip("yx", header.image_shape, strict=True))
+        letters = "zyx".replace(cut or "z", "")
+        lengths = [min(n, asked.get(a, n)) for a, n in zip(letters, shape, strict=True)]
+        # As fastMRI's own images are cut.
+        return tuple(slice((n - m) // 2, (n + m) // 2) for n, m in zip(shape, lengths, strict=True))
 
     def _mask(self, k: np.ndarray, plane: tuple[int, ...], found: Findings) -> np.ndarray:
         assert self.sensing is not None
@@ -109,152 +189,63 @@ class Scanner(Instrument):
                 zip(((axis,) for axis in plane), ("rows", "columns"), strict=False)
             )
             stated = self.options.mask_lines or by_axis.get(self.sensing.bart_axes)
-            return spread_lines(mask, k.shape[2:], stated, found, (k != 0).any((0, 1)))
-        if mask.shape != k.shape[2:]:
+            return spread_lines(mask, k.shape[3:], stated, found, (k != 0).any((0, 1, 2)))
+        if mask.shape != k.shape[3:]:
             raise ValueError(
                 f"the mask is {dimensions(mask.shape)} and the k-space "
-                f"{dimensions(k.shape[2:])}: give the mask that was used, or leave out --mask"
+                f"{dimensions(k.shape[3:])}: give the mask that was used, or leave out --mask"
             )
         return mask
 
-    def _shot(self, k: np.ndarray) -> Shot:
-        mask = (k != 0).any(0)
-        several = len(k) > 1
-        digest = digest_of_array(k if several else mask)  # coil maps come from the data
-        operator = LabOperator(f"kspace {len(k)}", mask.shape, digest, True, self.options.real)
+    def _shot(self, one: _Slice, window: tuple[slice, ...] | None) -> Shot:
+        mask, (frames, coils) = (one.k != 0).any(1), one.k.shape[:2]
+        digest = digest_of_array(one.k if coils > 1 else mask)  # coil maps come from the data
+        digest += "".join(digest_of_array(array) for array in one[1:] if array is not None)
+        settings = f" {self.options.sets} sets" * bool(self.options.sets) + f" {window}" * bool(
+            window
+        )
+        shape = mask.shape if frames > 1 else mask.shape[1:]
+        operator = LabOperator(f"kspace {coils}{settings}", shape, digest, True, self.options.real)
+        y = one.k.swapaxes(0, 1)[:, mask].reshape(1, -1)
         return Shot(
-            k[:, mask].reshape(1, -1), operator, partial(self._build, k, mask), coils=len(k)
+            y, operator, partial(self._build, one), window, coils=coils, is_stack=frames > 1
         )
 
-    def _build(self, k: np.ndarray, mask: np.ndarray) -> "Operator":
+    def _build(self, one: _Slice) -> "Operator":
         import torch
 
         from torch_turboamp import operators
+        from torch_turboamp.operators._calibration import find_covariance
 
+        mask, (frames, coils), sets = (one.k != 0).any(1), one.k.shape[:2], self.options.sets
         if not mask.any():
             raise ValueError("the slice is all zero: nothing was sampled in it")
-        if len(k) == 1:
+        if frames == coils == 1 and one.maps is None:
             options = {"centered": True, "origin": "center", "real": self.options.real}
-            return catalogue.from_array("fourier", mask, mask.shape, **options)
-        try:
-            return operators.MultiCoil.calibrate(torch.tensor(k))[0]
-        except ValueError as error:
-            raise ValueError(f"{error} (if the {len(k)} planes are slices, pass --axes)") from None
-
-
-def _labelled(variable: Variable, given: str | None, found: Findings) -> tuple[np.ndarray, str]:
-    """The complex array, and a letter for each of its axes."""
-    k = variable.load()
-    if not given or len(given) != k.ndim:
-        kept = [axis for axis, side in enumerate(k.shape) if side != 1]
-        known = variable.axes and "".join(variable.axes[axis] for axis in kept)
-        # The place of an axis of length 1 still tells slices from coils.
-        if k.ndim == 4 and k.shape[1] == 1 and len(kept) == 3:
-            known = "syx"
-        k = k.reshape([k.shape[axis] for axis in kept])
-    else:
-        known = None
-    pair = None
-    if not np.iscomplexobj(k):
-        if 2 not in k.shape:
-            raise ValueError(
-                f"{variable} is real, and k-space is complex: save it as complex numbers, or "
-                "with its real and imaginary parts along an axis of length 2"
+            return catalogue.from_array("fourier", mask[0], mask.shape[1:], **options)
+        kind: Any = operators.DynamicMultiCoil if frames > 1 else operators.MultiCoil
+        k, own = torch.tensor(one.k), slice(None) if frames > 1 else 0
+        if one.maps is not None:
+            maps = one.maps[: sets or 1 + bool(one.maps[1:].any())]
+            covariance = find_covariance(one.noise, k[None])
+            return kind(
+                torch.tensor(maps).squeeze(0),
+                mask[own],
+                sets=len(maps),
+                noise_covariance=None if covariance is None else covariance[0],
             )
-        pair = given.find("p") if given else -1
-        pair = pair if pair >= 0 else max(axis for axis, n in enumerate(k.shape) if n == 2)
-        real, imaginary = np.moveaxis(single_precision(k), pair, 0)
-        k, given, known = real + 1j * imaginary, given and given.replace("p", ""), None
-    k = single_precision(k)
-    axes = given or known or _guess_axes(k)
-    if len(axes) != k.ndim or "p" in axes:
-        raise ValueError(f"--axes {axes} does not fit {variable}: give a letter for each axis")
-    found.choices["axes"] = axes if pair is None else f"{axes[:pair]}p{axes[pair:]}"
-    return k, axes
+        try:
+            return kind.calibrate(
+                k[own], sets=sets or "auto", noise=one.noise, reference=one.reference
+            )[0]
+        except ValueError as error:
+            raise ValueError(f"{error} (if the {coils} planes are slices, pass --axes)") from None
 
 
-def _guess_axes(k: np.ndarray) -> str:
-    """Rows and columns are the axes along which the energy has a peak. Coils lie next to them."""
-    if k.ndim == 2:
-        return "yx"
-    energy = np.nan_to_num(np.abs(k)).astype(float) ** 2
-    peaks = [_peak(energy, axis) for axis in range(k.ndim)]
-    if k.ndim > 4 or sum(peak > _PEAKED for peak in peaks) > 2:
-        raise ValueError(
-            f"the axes of a {dimensions(k.shape)} array could mean several things: name them "
-            "with --axes, such as scyx for slices and coils, or czyx for a 3-D scan"
-        )
-    y, x = max(
-        reversed(list(combinations(range(k.ndim), 2))),
-        key=lambda pair: (
-            min(_PEAKED, *(peaks[axis] for axis in pair)),
-            min(k.shape[axis] for axis in pair),
-        ),
-    )
-    readout = int(np.argmax(peaks))
-    spokes = max(set(range(k.ndim)) - {readout}, key=lambda axis: k.shape[axis])
-    if sum(peak > _PEAKED for peak in peaks) == 1 and 0 < peaks[spokes] < _LEVEL:
-        y, x = sorted((readout, spokes))  # so that it is seen not to be Cartesian
-    others = [axis for axis in range(k.ndim) if axis not in (y, x)]
-    others.sort(key=lambda axis: (abs(2 * axis - y - x), -axis))
-    # The coils of one slice are sampled at the same places.
-    filled = k != 0
-    shared = [axis for axis in others if _same_along(filled, axis)]
-    letters = {y: "y", x: "x"} | dict.fromkeys(shared[:1], "c")
-    return "".join(letters.get(axis, "s") for axis in range(k.ndim))
-
-
-def _same_along(filled: np.ndarray, axis: int) -> bool:
-    """Apart from planes that are all zero, and the odd sample that was rounded to zero."""
-    planes = np.moveaxis(filled, axis, 0).reshape(filled.shape[axis], -1)
-    planes = planes[planes.any(1)]
-    return bool(planes.sum() >= 0.9 * len(planes) * planes.any(0).sum())
-
-
-def _peak(energy: np.ndarray, axis: int) -> float:
-    """How far the mean energy of the samples at one place on this axis stands out."""
-    others = tuple(other for other in range(energy.ndim) if other != axis)
-    profile = energy.sum(others) / np.maximum(1, np.count_nonzero(energy, others))
-    profile = profile[profile > 0]
-    if energy.shape[axis] < _SHORTEST_SIDE or not len(profile):
-        return 0.0
-    return float(profile.max() / np.median(profile))
-
-
-def _energy(k: np.ndarray) -> np.ndarray:
-    return np.asarray(sum(np.nansum(np.abs(coils).astype(float) ** 2, axis=0) for coils in k))
-
-
-def _passes_through_centre(k: np.ndarray) -> bool:
-    """Whether the energy of (slices, coils, H, W) has a peak along one axis and none across it."""
-    energy = _energy(k)
-    peaks = [_peak(energy, axis) for axis in (0, 1)]
-    readouts = min(np.count_nonzero(energy.any(axis)) for axis in (0, 1))
-    return bool(readouts >= _SHORTEST_SIDE and max(peaks) > _PEAKED and min(peaks) < _LEVEL)
-
-
-def _as_slices(k: np.ndarray, axes: str, origin: str) -> tuple[np.ndarray, str]:
-    """(slices, coils, H, W), and what each axis became. A 3-D scan is cut along a complete one."""
-    if "z" in axes:
-        filled = k != 0
-        whole = [a for a in "zyx" if _same_along(filled, i := axes.index(a)) and _full(filled, i)]
-        if not whole:
-            raise ValueError("a 3-D scan needs one direction that is fully sampled, and has none")
-        axis = axes.index(whole[0])
-        k = np.fft.ifft(np.fft.ifftshift(k, axis), axis=axis, norm="ortho").astype(np.complex64)
-        k = np.fft.fftshift(k, axis) if origin == "center" else k
-        plane = "zyx".replace(whole[0], "")
-        axes = axes.translate(str.maketrans(whole[0] + plane, "syx"))
-    order = [axis for letter in "scyx" for axis, own in enumerate(axes) if own == letter]
-    k = k.transpose(order)
-    return k.reshape(math.prod(k.shape[: axes.count("s")]), -1, *k.shape[-2:]), axes
-
-
-def _full(filled: np.ndarray, axis: int) -> bool:
-    return bool(np.moveaxis(filled, axis, 0).reshape(filled.shape[axis], -1).any(1).mean() > 0.9)
-
-
-def _with_origin_at_centre(k: np.ndarray) -> np.ndarray:
-    """Centred k-space of the same image, as a scanner would have it: a shift is a phase ramp."""
-    rows, columns = ((np.arange(side) - side // 2) * (side // 2) / side for side in k.shape[-2:])
-    return np.asarray(k * np.exp(2j * np.pi * (rows[:, None] + columns)).astype(np.complex64))
+def _as_a_scanner(
+    k: np.ndarray, dc: str, origin: str, shape: tuple[int, ...] | None = None
+) -> np.ndarray:
+    """With zero frequency and the image's origin at the centre, on a grid of any ``shape``."""
+    k = np.fft.fftshift(k, (-2, -1)) if dc == "corner" else k
+    k = layout.resized(k, (*k.shape[:-2], *shape)) if shape else k
+    return layout.with_origin_at_centre(k) if origin == "corner" else k

@@ -5,7 +5,7 @@
 This is the posterior of a Gaussian image whose spectrum falls as 1 / frequency^2.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch.nn.functional as F
 from torch import Tensor
@@ -19,6 +19,7 @@ from torch_turboamp.solvers.problem import (
     EVIDENCE,
     Data,
     Route,
+    Still,
     first_fit,
     fit_offset,
     is_plausible,
@@ -46,7 +47,8 @@ class Smoother:
         """The fit, and the offset (B, G, K) that it has left out."""
         system = self.linear.system
         level, rest, amount = first_fit(system, data, False)
-        fit = self._problem(data).descend(self._across_gaps(data, rest), _STEPS)
+        first = (self._still if system.is_stack else self._across_gaps)(data, rest)
+        fit = self._problem(data).descend(first, _STEPS)
         if offset is not False:
             fit, amount = self._without_offset(data, fit, bool(offset))
             lifted = (amount @ data.flat.lift_level.flatten(2)).view(
@@ -118,6 +120,11 @@ class Smoother:
         amount, used = belief * confirmed * amount, belief.amax((1, 2)).view(-1, 1, 1, 1)
         fit = map_tensors(lambda a, b: a.lerp(b, used), fit, _less(again, amount, lift))
         return fit, used[:, 0] * amount
+
+    def _still(self, data: Data, y: Tensor) -> Point:
+        """A stack's frames together may measure all, where each leaves wide gaps."""
+        problem = replace(self._problem(data), preconditioner=Still(self.linear.system))
+        return problem.reference(y, _STEPS // 2)
 
     def _across_gaps(self, data: Data, y: Tensor) -> Point:
         """A first fit that reaches what is not measured, as conjugate gradients would only slowly.

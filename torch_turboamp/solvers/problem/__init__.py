@@ -12,7 +12,7 @@ from torch_turboamp.solvers.problem.flat import (
     less,
     offset_in,
 )
-from torch_turboamp.solvers.problem.preconditioner import Preconditioner, roughness
+from torch_turboamp.solvers.problem.preconditioner import Preconditioner, Still, roughness
 from torch_turboamp.solvers.problem.prior import Bounds, Prior
 from torch_turboamp.solvers.problem.route import Request, Route
 from torch_turboamp.solvers.problem.survey import SPARE_ROWS, find_route

@@ -1,7 +1,8 @@
 """The axes of images and readings in the solvers' terms, where all tensors are real.
 
 Images are (B, C, H, W) with C = G T P: G channels that are measured apart, T frames or bands that
-the operator couples, and P parts, which are two if it is complex. Its T P planes form a group.
+the operator couples, and P parts: two if it is complex, for each set of coil maps. Its T P planes
+form a group.
 Readings are (B, G, R, m): R regions of the image that are measured apart, of m rows each.
 Statistics are (B, G, R, 1).
 """
@@ -16,6 +17,9 @@ from torch_turboamp._tensors import enlarge, identity, summed
 from torch_turboamp.operators import Operator
 from torch_turboamp.solvers._statistics import FLOOR, gradient_energy, with_faint_channels_raised
 
+# So many planes are taken for channels, unless the operator says otherwise.
+_MOST_COLOURS = 3
+
 
 class Axes:
     """Those of one operator; without ``regional``, the whole image is one region.
@@ -24,14 +28,15 @@ class Axes:
         area: the unknowns of a whole region. ``pixels`` (1, 1, R, 1) has those of each.
         ratio: a region's rows over its area.
         parts: the rows of a reading: two if it is complex.
-        is_stack: whether the frames share a prior. Where most is measured, each has its own.
+        is_stack: whether the frames share a prior for stacks, rather than being channels.
     """
 
     def __init__(self, operator: Operator, like: Tensor, *, regional: bool) -> None:
         self.image_shape, self.complex_image = operator.image_shape, operator.complex_image
         self.shape = height, width = operator.image_shape[-2:]
         planes = math.prod(operator.image_shape[:-2])
-        self.frames = planes // getattr(operator, "sets", 1)
+        self.sets = getattr(operator, "sets", 1)
+        self.frames = planes // self.sets
         self.planes = planes * (1 + operator.complex_image)
         self.region = operator.region_shape if regional and operator.region_shape else self.shape
         self.grid = -(-height // self.region[0]), -(-width // self.region[1])
@@ -39,7 +44,8 @@ class Axes:
         self.parts = 1 + operator.complex_measurements
         self.rows = operator.num_measurements * self.parts // self.regions
         self.ratio, self.unknowns = self.rows / self.area, self.planes * height * width
-        self.is_stack = self.frames > 1 and 2 * self.rows * self.regions <= self.unknowns
+        stacked = self.frames > _MOST_COLOURS if operator.stacked is None else operator.stacked
+        self.is_stack = stacked and self.frames > 1
         self.pixels = self.planes * self.sum_regions(like.new_ones(1, 1, height, width))
         self.portions = self.pixels / self.unknowns
 
@@ -51,6 +57,11 @@ class Axes:
     def by_frame(self, x: Tensor) -> Tensor:
         """(B, C, H, W) as (B, G, T, P, H, W)."""
         return x.unflatten(1, (-1, self.frames, self.planes // self.frames))
+
+    def still(self, x: Tensor) -> Tensor:
+        """(B, C, H, W), with the mean over the frames in each."""
+        frames = self.by_frame(x)
+        return frames.mean(2, keepdim=True).expand_as(frames).flatten(1, 3)
 
     def to_operator(self, x: Tensor) -> Tensor:
         """(B, C, H, W) as the operator's images, (B, G, ...)."""

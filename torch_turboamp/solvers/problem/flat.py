@@ -14,6 +14,8 @@ from torch_turboamp.solvers.problem.system import Data, Flat, System
 EVIDENCE = 40.0
 # Nor is one believed beyond this multiple of the readings. Inverted patterns give two.
 _MOST_OFFSET = 4.0
+# The means of a stack's frames are held together this many times as firmly as they are measured.
+_ALIKE = 10.0
 
 
 class FlatFit(NamedTuple):
@@ -29,10 +31,14 @@ def flat_tables(system: System, route: Route, weights: Tensor) -> Flat:
     measured = inner(response, response) > LEAST_SHARE * system.rows / system.planes * route.filled
     response = response * measured
     gram = response @ response.mT
-    # Where the data leave it open, planes get equal means.
     unit, size = identity(gram), diagonal(gram).mean(-1)[..., None, None]
-    apart = unit * measured - measured * measured.mT / measured.sum(2, keepdim=True).clamp_min(1)
-    factor = whitening(gram + LEAST_SHARE * size * apart + unit * ~measured)
+    if system.is_stack:  # a frame may hardly measure its mean, and its neighbours tell more
+        still = system.still(unit[:, :, None, None])[..., 0, 0]
+        apart = _ALIKE * size * (unit - still) + LEAST_SHARE * size * unit + unit * (size == 0)
+    else:  # where the data leave it open, planes get equal means
+        apart = measured * measured.mT / measured.sum(2, keepdim=True).clamp_min(1)
+        apart = LEAST_SHARE * size * (unit * measured - apart) + unit * ~measured
+    factor = whitening(gram + apart)
     dual = (factor.mT @ (factor @ response)).transpose(1, 2)
 
     parts = identity(weights.new_empty(system.parts, system.parts))

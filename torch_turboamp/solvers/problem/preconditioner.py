@@ -47,6 +47,16 @@ class Preconditioner:
 
 
 @dataclass(frozen=True)
+class Still(Preconditioner):
+    """Confines the steps to stacks whose frames are all the same."""
+
+    system: System
+
+    def inverse(self, tables: Any, ridge: Tensor | float, smoothness: Tensor | float) -> Function:
+        return self.system.still
+
+
+@dataclass(frozen=True)
 class Periodic(Preconditioner):
     """The convolution nearest to A^T A, on the half plane of frequencies."""
 

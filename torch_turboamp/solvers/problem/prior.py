@@ -56,6 +56,8 @@ class Prior:
         """(B,), whether ``image`` is worth a trial of ``rival``; if complex, by its magnitude."""
         if self.system.complex_image:
             image = image.unflatten(1, (-1, 2)).norm(dim=2)
+        if self.system.is_stack:  # as one tall image
+            image = image.unflatten(1, (-1, self.system.frames, self.system.sets)).select(3, 0).flatten(2, 3)
         return rival.suits(image.detach())
 
     def clip(self, image: Tensor, data: Data) -> Tensor:
@@ -70,7 +72,8 @@ class Prior:
         noise = noise._replace(stack=self.system.stack(noisy.shape[1]))
         if not self.system.complex_image:
             return noisy, noise, None
-        phase = _smooth_phase(noisy if noise.estimate is None else noise.estimate)
+        image = noisy if noise.estimate is None else noise.estimate
+        phase = _smooth_phase(self.system.still(image) if self.system.is_stack else image)
         if noise.estimate is not None:
             noise = noise._replace(estimate=_turn(noise.estimate, phase, -1))
         return _turn(noisy, phase, -1), noise, phase

@@ -12,7 +12,6 @@ from torch import Tensor
 
 from torch_turboamp._checks import can_read
 from torch_turboamp._tensors import signs
-from torch_turboamp.denoisers._stacks import count_frames
 from torch_turboamp.operators import Operator
 from torch_turboamp.solvers._statistics import phase_in, total
 from torch_turboamp.solvers.problem import preconditioner, probes
@@ -104,7 +103,7 @@ def _survey(system: System, request: Request, answers: _Answers) -> Route:
     if request.test == "iid":
         acts = answers.ask(system, "white", lambda: probes.acts_as_iid(system, route), False)
         return replace(route, white=acts)
-    white = request.test == "aliasing" and operator.white_aliasing
+    white = request.test == "aliasing" and not system.is_stack and operator.white_aliasing
     if white is None:
         white = answers.ask(system, "white", lambda: aliasing(system, route), is_matrix)
     if white:
@@ -113,12 +112,11 @@ def _survey(system: System, request: Request, answers: _Answers) -> Route:
     view = field_of_view(system, route.freedom)
     if answers.ask(system, "cropped", lambda: not view.all(), False):
         route = replace(route, field=view)
-    if count_frames(system.stack(system.planes)) == 1:  # a stack's smooth fit is always rough
-        uneven = (spread(system, route) - _SPREAD[0]) / (_SPREAD[1] - _SPREAD[0])
-        spare = phase_in(total(route.freedom) / system.unknowns - 1, SPARE_ROWS)
-        trust = uneven.clamp(0, 1).maximum(spare)
-        trusted = answers.ask(system, "trusted", lambda: bool(trust.any()), True)
-        route = replace(route, trust=trust, trusted=trusted)
+    uneven = (spread(system, route) - _SPREAD[0]) / (_SPREAD[1] - _SPREAD[0])
+    spare = phase_in(total(route.freedom) / system.unknowns - 1, SPARE_ROWS)
+    trust = uneven.clamp(0, 1).maximum(spare)
+    trusted = answers.ask(system, "trusted", lambda: bool(trust.any()), True)
+    route = replace(route, trust=trust, trusted=trusted)
     if system.is_stack:  # no filter of one plane suits it
         return route
     nearest = preconditioner.periodic(system, route.row_energy)

@@ -182,7 +182,8 @@ class DouglasRachford(Settings):
         noisy = v.image + v.solved.correction
         noisy = noisy if v.clipped is None else noisy - v.clipped
         profile = self.schedule.profile(v.variance, v.noise, state.data.noise_map)
-        return noisy, Noise(covariance, profile, state.data.basis, False, v.image)
+        share = self.schedule.noise_share(v.variance, v.noise) if self.system.is_stack else None
+        return noisy, Noise(covariance, profile, state.data.basis, False, v.image, None, share)
 
     def step(self, prior: Prior, state: State[Annealed]) -> State[Annealed]:
         """free      = denoiser(image + correction - clipped, variance) + clipped
@@ -293,11 +294,9 @@ class DouglasRachford(Settings):
             shown = v.image_noise
             if self.estimator:
                 learned = self.estimator(system, data, extrinsic, solved).variance
-                if schedule.least_noise:
-                    learned = learned.maximum(schedule.least_noise * _over_channels(v.detail))
                 shown = shown.lerp(learned, data.rows.trust)
-            if schedule.image_noise:
-                shown = shown.maximum(schedule.image_noise * v.image_noise)
+            if schedule.least_noise:
+                shown = shown.maximum(schedule.least_noise * _over_channels(v.detail))
             # One step can show none by chance, and the next would then blow the noise up.
             shown = shown.maximum(LEAST_SHARE * noise)
             halfway = (noise + FLOOR).sqrt() * (shown + FLOOR).sqrt()

@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from torch_turboamp._tensors import constant
-from torch_turboamp.denoisers._stacks import MANY_FRAMES
 from torch_turboamp.solvers._statistics import TINY, phase_in
+from torch_turboamp.solvers.problem import Axes
 
 # This multiple of the measurement noise is added to the variance: less noise against sharpness.
 _MARGIN = 0.6
@@ -25,7 +25,6 @@ class Schedule(NamedTuple):
         first, last: a high start fills wide gaps, and a low end keeps texture.
         steps: of the fall; for a later stage, of each round. Quality against time.
         least_noise: of learned noise, over the detail. More is cleaner, and fits the data less.
-        image_noise: nor is it below this multiple of the noise that the start shows.
         exact: a factor on ``last`` for data with no noise, which a strong prior cannot blur.
         grain: this multiple of what the prior fails to explain is added, so that the patterns of
             a grainy image are not taken for structure.
@@ -36,7 +35,6 @@ class Schedule(NamedTuple):
     steps: int
     settled: float = _SETTLED
     least_noise: float = 0.0
-    image_noise: float = 0.0
     exact: float = 1.0
     grain: float = 0.0
 
@@ -60,22 +58,32 @@ class Schedule(NamedTuple):
         """(B, 1, H, W), a factor on the ``variance`` that gives each pixel its own noise margin."""
         if noise_map is None:
             return None
-        share = (_MARGIN * noise / variance.mean(1, keepdim=True)).clamp_max(1)
-        return 1 + share * (noise_map - 1)
+        return 1 + self.noise_share(variance, noise) * (noise_map - 1)
+
+    def noise_share(self, variance: Tensor, noise: Tensor) -> Tensor:
+        """(B, 1, 1, 1), the share of the ``variance`` that is the noise margin."""
+        return (_MARGIN * noise / variance.mean(1, keepdim=True)).clamp_max(1)
 
 
 _IMAGE, _LATER = Schedule(1.5, 0.12, 12, exact=2.5), Schedule(0.4, 0.01, 3, grain=1.4)
 # A stack's prior moves its cubes at every step, so the image never quite comes to rest. And a stack
-# can fit any readings, so its learned noise would fall to zero.
-_STACK = Schedule(0.3, 0.1, 14, settled=12.0, least_noise=0.03, image_noise=3.5)
+# with few readings can fit any, so its learned noise would fall to zero.
+_STACK = Schedule(0.28, 0.027, 14, settled=12.0, least_noise=0.012)
 _LATER_STACK = Schedule(3.0, 0.07, 10)
-# With many frames, only a far firmer prior finds which of them the light belongs to.
-_MANY = _STACK._replace(first=15.6, last=0.4, least_noise=0.06)
+# The first and last variance of a stack follow these powers of its unknowns to a reading. With
+# few readings, only a far firmer prior finds which frame the light belongs to.
+_FIRST_POWER, _LAST_POWER = 2, 0.3
 
 
-def schedules(frames: int) -> tuple[Schedule, Schedule]:
-    """For the first stage and for later ones. A stack starts higher, by its frames squared."""
-    if frames == 1:
+def schedules(axes: Axes) -> tuple[Schedule, Schedule]:
+    """For the first stage and for later ones."""
+    if not axes.is_stack:
         return _IMAGE, _LATER
-    stack = _STACK if frames < MANY_FRAMES else _MANY
-    return stack._replace(first=stack.first * frames**2, steps=stack.steps + frames), _LATER_STACK
+    scarcity = max(1, 1 / axes.ratio)
+    stack = _STACK._replace(
+        first=_STACK.first * scarcity**_FIRST_POWER,
+        last=_STACK.last * scarcity**_LAST_POWER,
+        steps=_STACK.steps + round(scarcity),
+        least_noise=_STACK.least_noise * (1 - 1 / scarcity),
+    )
+    return stack, _LATER_STACK
