@@ -11,6 +11,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torch_turboamp._tensors import choose
 from torch_turboamp.solvers._loop import Run, State, first_state, iterate
 from torch_turboamp.solvers._statistics import FLOOR, ROUNDING, TINY, gradient_energy, total
 from torch_turboamp.solvers._status import Status
@@ -32,6 +33,8 @@ _OF_MISFIT = 0.1
 _FIRST_NOISE = 0.03
 # The held-out misfit has stalled if it has not fallen by this factor in so many steps.
 _PROGRESS, _PATIENCE = 0.95, 8
+# A run that ends with this many times its least misfit took the image for noise, and goes back.
+_LOST = 2.0
 # The fewest and the most steps after the rows have returned.
 _LAST_STEPS = 5, 30
 # A prior with sharp levels oscillates under the full acceleration.
@@ -43,6 +46,8 @@ class Watched(NamedTuple):
     target: Tensor  # the held-out misfit of the start
     least: Tensor  # the held-out misfit when it last made progress
     idle: Tensor  # steps since then
+    best: Annealed  # the variables that have predicted the held rows best
+    best_misfit: Tensor
 
     @property
     def image(self) -> Tensor:
@@ -68,7 +73,9 @@ def anneal(
     peak = total(edges.square()) / (total(edges) * edges.mean((1, 2, 3), keepdim=True) + TINY)
     noise = _FIRST_NOISE * detail.mean(1, keepdim=True) if data.noise is None else data.noise
     variance = detail * (_OF_EDGES * peak).clamp_min(_OF_DETAIL)
-    if error is not None:
+    if error is None:  # a start that has missed the scene has little detail, and a large misfit
+        variance = variance.maximum(_held_misfit(data, start.misfit) / scheme.system.ratio)
+    else:
         variance = variance.minimum(_OF_ERROR * error)
         noise = noise.minimum(error.mean(1, keepdim=True)) if data.noise is None else noise
     v = scheme.begin(data, start, offset, variance, noise, noise)
@@ -76,9 +83,11 @@ def anneal(
     state = first_state(data, v)
     state = state.resumed(prior.start(*scheme.denoiser_input(state)))
     target = _held_misfit(data, start.misfit).mean(1, keepdim=True)
-    watched = state.with_variables(Watched(v, target, v.least_move, v.age))
+    watched = state.with_variables(Watched(v, target, v.least_move, v.age, v, v.least_move))
     watched = iterate(partial(_step, scheme, prior, error is not None), watched, steps, run)
-    return watched.with_variables(watched.variables.annealed)
+    last, _, _, _, best, least = watched.variables
+    lost = _held_misfit(data, last.solved.misfit).mean(1, keepdim=True) > _LOST * least
+    return watched.with_variables(choose(lost.flatten(), best, last))
 
 
 def release(
@@ -96,7 +105,7 @@ def _step(
     scheme: DouglasRachford, prior: Prior, measured: bool, state: State[Watched]
 ) -> State[Watched]:
     """variance <- sqrt(variance * share * held-out misfit), but it falls slowly and never rises."""
-    before, target, least, idle = state.variables
+    before, target, least, idle, best, best_misfit = state.variables
     after = scheme.step(prior, state.with_variables(before))
     v = after.variables
     misfit = _held_misfit(state.data, v.solved.misfit)
@@ -112,7 +121,9 @@ def _step(
     falling = (wanted < _FALL * v.detail).any(1, keepdim=True) & ~(behind & measured)
     done = ((idle >= _PATIENCE) & ~falling) | (detail.amax(1, keepdim=True) < ROUNDING)
     status = torch.where(done.flatten() & after.kept, int(Status.CONVERGED), after.status)
-    new = Watched(v._replace(detail=detail), target, least, idle)
+    v = v._replace(detail=detail)
+    best = choose((whole < best_misfit).flatten(), v, best)
+    new = Watched(v, target, least, idle, best, best_misfit.minimum(whole))
     return after.with_variables(new)._replace(status=status)
 
 
