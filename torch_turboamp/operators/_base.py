@@ -40,6 +40,8 @@ class Operator(nn.Module):
         region_shape: (h, w), if tiles of this size are measured apart, in row-major order.
         stacked: whether the image's planes are frames, bands or depths, which share a prior for
             stacks; or else channels, such as colours. None takes up to three for channels.
+        z_stack: whether the readings are a microscope's photon counts of a volume. With a lower
+            bound, the solver then takes multiplicative steps.
     """
 
     image_shape: tuple[int, ...]
@@ -48,6 +50,7 @@ class Operator(nn.Module):
     white_aliasing: bool | None = None
     region_shape: tuple[int, int] | None = None
     stacked: bool | None = None
+    z_stack: bool = False
     # Set where each image of a batch has a map of its own.
     _batch_size: int | None = None
 

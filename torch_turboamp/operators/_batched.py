@@ -87,6 +87,7 @@ class Stacked(PerImage):
         self.complex_image = members[0].complex_image
         self.complex_measurements = members[0].complex_measurements
         self.stacked, self.sets = members[0].stacked, getattr(members[0], "sets", 1)
+        self.z_stack = members[0].z_stack
         self._members, self.stack = tuple(members), members[0]._stack(members)
         self._cache = self.stack._cache = cache
         self._count = self.stack.num_measurements

@@ -79,7 +79,7 @@ class Convolution(ArrayOperator):
         self._attach("kernel", kernel)
         self.boundary, self.stride = boundary, check_count("stride", stride)
         self.depth = depth or (None if alike else "convolved")
-        self.stacked = self.depth is not None
+        self.stacked, self.z_stack = self.depth is not None, self.depth == "convolved"
         self._place()
         if min(self._extent) < 1:
             raise ValueError(

@@ -7,6 +7,7 @@ from typing import Generic, NamedTuple
 
 from torch import Tensor
 
+from torch_turboamp.operators import Operator
 from torch_turboamp.solvers._base import Known, Recovery
 from torch_turboamp.solvers._loop import Run, V
 from torch_turboamp.solvers._statistics import ROUNDING
@@ -20,6 +21,7 @@ from torch_turboamp.solvers.schemes.amp import BRIGHTNESS, Iterates, OnsagerAMP
 from torch_turboamp.solvers.schemes.deconvolution import with_falling_spectrum
 from torch_turboamp.solvers.schemes.douglas_rachford import Annealed, DouglasRachford, Finish
 from torch_turboamp.solvers.schemes.grain import settle_grain
+from torch_turboamp.solvers.schemes.richardson_lucy import Amplitudes, RichardsonLucy
 from torch_turboamp.solvers.schemes.schedule import schedules
 from torch_turboamp.solvers.schemes.scheme import Scheme, Stage
 from torch_turboamp.solvers.schemes.unfactorised import Unfactorised
@@ -36,6 +38,9 @@ _VARIANCE_FLOOR = 0.03
 _RIVAL_STEPS = 2
 # An i.i.d. matrix is well conditioned, and its products are slow. Its warm steps are this short.
 _IID_STEPS = 3
+# A microscope's kernel is mostly computed, and leaves a real z-stack's readings a seventh of their
+# variance. Multiplicative steps bear that, so a misfit matters only from this share.
+_MODELLED_KERNEL = 0.3
 
 
 @dataclass(frozen=True)
@@ -98,9 +103,15 @@ class _ByRows(NamedTuple):
     variance_floor: float = 0.0
 
 
+def multiplies(operator: Operator, known: Known) -> bool:
+    """Whether VAMP takes multiplicative steps, which need the readings as they were made."""
+    bounded = known.bounds is not None and known.bounds[0] is not None
+    return operator.z_stack and bounded and not known.offset
+
+
 def pick_parts(
     system: System, route: Route, options: Options, known: Known, run: Run
-) -> Parts[Iterates] | Parts[Messages] | Parts[Annealed]:
+) -> Parts[Iterates] | Parts[Messages] | Parts[Annealed] | Parts[Amplitudes]:
     learns = known.noise is None
     settings = options.strength, options.tolerance, known.offset, learns
     checks: tuple[Check, ...] = (mismatch.of_residual, outliers.in_white_residual)
@@ -110,6 +121,13 @@ def pick_parts(
         amp = OnsagerAMP(IID(system), *settings, options.predicts, options.damps, route.even)
         unsuited = () if route.white else (safeguards.mark_unsuited,)
         return Parts(amp, unsuited, checks if route.white else (), brightness=BRIGHTNESS)
+
+    if multiplies(system.operator, known):
+        assert known.bounds is not None
+        em = RichardsonLucy(Diagonal(system), *settings, known.bounds, options.limit)
+        return Parts(
+            em, (), (partial(mismatch.of_misfit, matters=_MODELLED_KERNEL),), later=em.later
+        )
 
     rounding = ROUNDING if options.tolerance else 0.0
     rough = _ROUGH_STEPS if options.limit > 2 * _ROUGH_STEPS and known.start is None else 0

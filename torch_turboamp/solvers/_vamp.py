@@ -10,7 +10,7 @@ from torch_turboamp.operators import Operator
 from torch_turboamp.operators._batched import PerImage
 from torch_turboamp.solvers._base import Known, Solution, Solver
 from torch_turboamp.solvers._loop import Run
-from torch_turboamp.solvers._parts import Options
+from torch_turboamp.solvers._parts import Options, multiplies
 from torch_turboamp.solvers._revisions import with_rows
 from torch_turboamp.solvers._solve import solve
 from torch_turboamp.solvers._status import Status
@@ -59,7 +59,8 @@ class VAMP(Solver):
         self, y: Tensor, operator: Operator, denoiser: Denoiser, known: Known, run: Run
     ) -> Solution:
         fixed_length = run.iterations is not None
-        system, route = self._route(operator, y.real, known.likelihood.even, fixed_length)
+        rotated = known.likelihood.even and not multiplies(operator, known)
+        system, route = self._route(operator, y.real, rotated, fixed_length)
         strength = read_constant(self.log_strength, y.real).exp()
         options = Options(strength, self.tolerance, run.iterations or self.max_iterations)
         solution = solve(y, system, route, denoiser, options, known, run)

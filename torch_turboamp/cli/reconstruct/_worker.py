@@ -3,7 +3,7 @@
 import argparse
 import math
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from itertools import cycle
@@ -55,13 +55,13 @@ class Worker:
         args, layer = self.args, self._layer(None) if group.coils else None
         while tasks and layer is None:
             try:
-                build = self._frame(tasks[0]).shot.build
+                shot = self._frame(tasks[0]).shot
             except ValueError as error:  # the others may be in other files
                 yield tasks[0], failure(tasks[0], error)
                 tasks = tasks[1:]
                 continue
             try:
-                layer = self._layer(build)
+                layer = self._layer(shot)
             except (ValueError, RuntimeError, MemoryError) as error:
                 yield from ((task, failure(task, error)) for task in tasks)
                 return
@@ -86,16 +86,17 @@ class Worker:
             raise ValueError("the file changed during the run: run the command again")
         return frames[task.frame]
 
-    def _layer(self, build: Callable[[], Operator] | None) -> TurboAMP:
-        """With no operator to ``build``, each batch brings its own."""
+    def _layer(self, shot: Shot | None) -> TurboAMP:
+        """With the operator of ``shot``. Without one, each batch brings its own."""
         args = self.args
         names = "iterations", "offset", "noise_model", "channels"
         options = {name: vars(args)[name] for name in names}
-        options |= {"preset": args.preset, "bounds": args.bounds and tuple(args.bounds)}
-        if build is None:
+        bounds = args.bounds or ((0, None) if shot and shot.is_z_stack else None)
+        options |= {"preset": args.preset, "bounds": bounds and tuple(bounds)}
+        if shot is None:
             return TurboAMP(**options).to(self.device)
         with waiting("setting up the operator", hidden=args.quiet):
-            layer = TurboAMP(build(), **options)
+            layer = TurboAMP(shot.build(), **options)
             layer.to(self.device).prepare()
         return layer
 

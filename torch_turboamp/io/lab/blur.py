@@ -146,14 +146,16 @@ class Blur(Camera):
         depth, shape = ("convolved", shape) if y.ndim == 3 else ("summed", (len(kernel), *shape))
         check_array_shape(shape)
         found.notes.append(
-            f"it was taken for a z-stack of {len(y)} planes"
+            f"it was taken for a z-stack of {len(y)} planes, by default with --bounds 0 none"
             if y.ndim == 3
             else f"it was taken for the sum of {len(kernel)} depths, one for each plane of --psf"
         )
         operator = LabOperator(f"psf {boundary} {stride} {depth}", shape, digest_of_array(kernel))
         settings = {"boundary": boundary.replace("open", "valid"), "stride": stride, "depth": depth}
         build = partial(catalogue.from_array, "convolution", kernel, shape, **settings)
-        return Shot(y.reshape(1, -1), operator, build, window, is_stack=True)
+        return Shot(
+            y.reshape(1, -1), operator, build, window, is_stack=True, is_z_stack=y.ndim == 3
+        )
 
     def _scene(
         self, field: tuple[int, ...], taps: tuple[int, ...], found: Findings

@@ -55,6 +55,7 @@ class Shot(NamedTuple):
     placement: Placement | None = None
     delayed: Callable[[int], np.ndarray] | None = None  # ``y`` under another ``--delay``
     is_stack: bool = False  # of frames or depths
+    is_z_stack: bool = False
     coils: int = 0  # of Cartesian k-space
     spacing: tuple[float, float, float] | None = None  # of slices, rows and columns, in mm
     volumes: int = 1  # echoes, sets and repetitions, among which its file's images are divided

@@ -61,14 +61,14 @@ def of_residual(fit: Fit) -> Verdict:
     )
 
 
-def of_misfit(fit: Fit) -> Verdict:
+def of_misfit(fit: Fit, matters: float = MATTERS) -> Verdict:
     """From the misfit of an annealed image, and that of the rows that it held out, if any."""
     data, y, live = fit.data, fit.y, fit.data.rows.freedom > 0
     held = 0 * data.rows.freedom if data.rows.held is None else data.rows.held
     rest = fit_flat(fit.system, data.flat, y).rest * live
     ours, flat = (total(held * x.abs()) + TINY for x in (fit.unseen, rest))
     verdict = _shows_no_image(fit, y, 1 - (ours / flat).square(), total(held), white=False)
-    return verdict._replace(wrong=_is_no_noise(fit.system, data, fit.misfit * live, rest))
+    return verdict._replace(wrong=_is_no_noise(fit.system, data, fit.misfit * live, rest, matters))
 
 
 def forbidden_offset(fit: Fit) -> Verdict:
@@ -148,11 +148,13 @@ def _structure(fit: Fit, rest: Tensor, white: bool) -> Tensor:
     return most.view(-1, 1, 1, 1)
 
 
-def _is_no_noise(system: System, data: Data, misfit: Tensor, rest: Tensor) -> Tensor:
+def _is_no_noise(
+    system: System, data: Data, misfit: Tensor, rest: Tensor, matters: float
+) -> Tensor:
     """(B,), whether much of the data is left over, and that is not noise."""
     read = system.as_read(misfit, data.rows).flatten(2)[..., None]
     shared = (read[:, :, system.parts :] * read[:, :, : -system.parts]).sum((1, 2, 3), keepdim=True)
-    energy, least = total(read.square()), MATTERS * total(rest.square()) + FLOOR * read.shape[2]
+    energy, least = total(read.square()), matters * total(rest.square()) + FLOOR * read.shape[2]
     wrong = (shared > least) & (shared > _SHARED * energy * data.rows.number.rsqrt())
     if data.noise is not None:
         wrong = wrong | (
