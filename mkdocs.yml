@@ -55,6 +55,7 @@ nav:
   - Your instrument:
       - instruments/single-pixel.md
       - instruments/mri.md
+      - instruments/non-cartesian.md
       - instruments/lensless.md
       - instruments/ct.md
       - instruments/block-camera.md

@@ -78,6 +78,7 @@ RELEASED = {
     "operators._convolution": "Convolution",
     "operators._from_functions": "FromFunctions",
     "operators._multicoil": "MultiCoil",
+    "operators._non_cartesian": "NonCartesian",
     "operators._snapshot": "Snapshot",
     "operators._sparse": "Sparse",
     "operators.adapters._scipy": "_NumpyMap _NumpyOperator",

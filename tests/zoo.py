@@ -68,6 +68,8 @@ INSTRUMENTS = {
     "coils-points": lambda s: operators.MultiCoil(_coils(2, *s), _mask(s, 0.3)),
     "coils-columns": lambda s: operators.MultiCoil(_coils(2, *s), _lines(s)),
     "coils-rows": lambda s: operators.MultiCoil(_coils(2, *s), _lines(s[::-1])[:, None]),
+    "off-grid": lambda s: operators.NonCartesian(_rand(5, 9, 2) - 0.5, s),
+    "off-grid-coils": lambda s: operators.NonCartesian(_rand(40, 2) - 0.5, s, _coils(2, *s)),
     "circular": lambda s: operators.Convolution(_rand(3, 4) - 0.3, s),
     "strided": lambda s: operators.Convolution(_rand(3, 4), s, stride=2),
     "zero": lambda s: operators.Convolution(_rand(*s), s, "zero", stride=2),

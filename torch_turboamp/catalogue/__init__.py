@@ -30,6 +30,11 @@ def _lines(spec: "OperatorSpec") -> int:
     return 8 * spec.shape[0] * _share(spec, spec.shape[1])
 
 
+def _spokes(spec: "OperatorSpec") -> int:
+    samples = 2 * max(spec.shape)
+    return 8 * samples * _share(spec, max(spec.shape))
+
+
 def _views(spec: "OperatorSpec") -> int:
     bins = math.ceil(math.hypot(*spec.shape))
     return bins * max(1, round(_share(spec) / bins))
@@ -108,6 +113,9 @@ CATALOGUE = {
         options=("centered", "origin"),
     ),
     "mask": Entry("a subset of the pixels", "_sampling.simulate_mask", given="Mask", array="mask"),
+    "radial": Entry(
+        "radial MRI with 8 coils; the ratio sets the spokes", "_non_cartesian.simulate", _spokes
+    ),
     "multicoil": Entry(
         "MRI with 8 coils; the ratio is of the lines", "_multicoil.simulate", _lines
     ),

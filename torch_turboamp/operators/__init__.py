@@ -10,6 +10,7 @@ from torch_turboamp.operators._from_functions import FromFunctions
 from torch_turboamp.operators._hadamard import Hadamard
 from torch_turboamp.operators._maps import LinearMaps
 from torch_turboamp.operators._multicoil import MultiCoil
+from torch_turboamp.operators._non_cartesian import NonCartesian
 from torch_turboamp.operators._sampling import Fourier, Mask
 from torch_turboamp.operators._snapshot import Snapshot
 from torch_turboamp.operators._sparse import Sparse
@@ -27,6 +28,7 @@ __all__ = [
     "LinearMaps",
     "Mask",
     "MultiCoil",
+    "NonCartesian",
     "Operator",
     "RandomDCT",
     "Snapshot",

@@ -60,7 +60,7 @@ class Operator(nn.Module):
 
     def forward(self, image: Tensor) -> Tensor:
         """Measure (..., H, W) into (..., M)."""
-        _check(self, image, self.image_shape, "images", self.complex_image)
+        check_images(self, image)
         return _at_working_precision(self.linear_maps(working_dtype(image)).forward, image)
 
     def adjoint(self, y: Tensor) -> Tensor:
@@ -160,6 +160,10 @@ def operator_dtype(operator: nn.Module) -> torch.dtype:
 
 def operator_device(operator: nn.Module) -> torch.device | None:
     return next((tensor.device for tensor in _tensors(operator)), None)
+
+
+def check_images(operator: Operator, image: Tensor) -> None:
+    _check(operator, image, operator.image_shape, "images", operator.complex_image)
 
 
 def check_shape(operator: Operator, y: Tensor, count: int | None = None) -> None:

@@ -3,7 +3,8 @@
 from torch_turboamp.bench.instruments._cameras import Cameras
 from torch_turboamp.bench.instruments._ct import CT
 from torch_turboamp.bench.instruments._mri import CartesianMRI
+from torch_turboamp.bench.instruments._spiral import SpiralMRI
 
 
-class Instruments(CartesianMRI, CT, Cameras):
+class Instruments(CartesianMRI, SpiralMRI, CT, Cameras):
     """All cases."""

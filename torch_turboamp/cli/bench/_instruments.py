@@ -10,6 +10,7 @@ from torch_turboamp.cli.bench._shared import add_output, new_parser
 _CASES = {
     "brain": "8-coil MRI, scored on held-out samples, beside BART if it is installed",
     "maps": "ESPIRiT on a simulated 15-coil slice, beside BART's; needs no data",
+    "spiral": "a third of the arms of a real 8-coil spiral scan, beside BART",
     "tooth": "CT from 20 of 181 views, beside total variation",
     "runner": "snapshot video, beside GAP-TV",
     "drop": "the same",

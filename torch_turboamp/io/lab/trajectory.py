@@ -1,7 +1,8 @@
 """``--trajectory``: MRI samples that lie off the grid, on spokes or spirals."""
 
 import math
-from functools import partial
+from collections.abc import Callable
+from functools import cache, partial
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -22,9 +23,11 @@ from torch_turboamp.io.lab.sensing import Sensing, find_array
 from torch_turboamp.io.variables import Variable, check_finite, single_precision
 
 if TYPE_CHECKING:
-    from torch_turboamp.operators import Operator
+    from torch import Tensor
 
-_BART_SAMPLE_AXES, _BART_COIL_AXIS = (1, 2), 3
+    from torch_turboamp.operators import NonCartesian
+
+_BART_COIL_AXIS, _BART_TIME_AXES = 3, (10, 11)  # the samples run along the axes before the coils
 _EDGE = 0.5 * 1.01  # cycles per pixel, with room for a measured trajectory's error
 _LEAST_REACH = 0.1  # cycles per pixel; a trajectory that ends before is in other units
 
@@ -52,6 +55,10 @@ class TrajectoryScanner(Instrument):
             )
             units = options.trajectory_units or ("fov" if chosen.bart_axes else "pixel")
             points, self._shape = _in_cycles_per_pixel(_planar(chosen), units, options.shape)
+        # BART's axes along which the trajectory changes, and their lengths. They are its last.
+        pairs = zip(chosen.bart_axes, chosen.sides, strict=False)
+        self._changing = {axis: side for axis, side in pairs if axis > _BART_COIL_AXIS}
+        self._sample_sides = points.shape[: -1 - len(self._changing)]
         choices = {"trajectory_variable": chosen.name, "trajectory_units": units}
         self.sensing = Sensing(
             points, options.trajectory, chosen.name, notes, choices | {"shape": self._shape}
@@ -59,7 +66,7 @@ class TrajectoryScanner(Instrument):
 
     def _sample_axes(self, variable: Variable) -> range | None:
         """Among its axes that are longer than 1, those that run along the trajectory."""
-        wanted, sides = self.sensing.array.shape[:-1], variable.sides
+        wanted, sides = self._sample_sides, variable.sides
         starts = [n for n in range(len(sides)) if sides[n : n + len(wanted)] == wanted]
         if not starts:
             return None
@@ -70,7 +77,7 @@ class TrajectoryScanner(Instrument):
         return self._sample_axes(variable) is not None
 
     def _wanted(self) -> str:
-        size = dimensions(self.sensing.array.shape[:-1])
+        size = dimensions(self._sample_sides)
         return f"{size} samples for each coil, to match {self.sensing.path.name}"
 
     def _shots(self, variable: Variable, path: Path, found: Findings) -> list[Shot]:
@@ -82,19 +89,40 @@ class TrajectoryScanner(Instrument):
         others = [axis for axis in range(k.ndim) if axis not in along]
         coils = self._coil_axes(variable, others, found)
         slices = [axis for axis in others if axis not in coils]
-        points = self.sensing.array.reshape(-1, 2)
-        k = k.transpose(*slices, *coils, *along)
-        k = k.reshape(math.prod(k.shape[: len(slices)]), -1, len(points))
-        shots = []
-        for samples in k:
-            digest = digest_of_array(points) + (digest_of_array(samples) if coils else "")
+        counted = {(variable.bart_axes or range(k.ndim))[axis]: sides[axis] for axis in slices}
+        points = self._points(counted, variable)
+        k = k.transpose(*slices, *coils, *along).reshape(*counted.values(), -1, points.shape[-2])
+        # Frames with spokes of their own get their maps from all frames together.
+        pooled = [axis in self._changing and axis in _BART_TIME_AXES for axis in counted]
+        shots, calibrations = [], {}
+        for index in np.ndindex(*counted.values()):
+            group = tuple(n for n, pool in zip(index, pooled, strict=True) if not pool)
+            if group not in calibrations:
+                frames = [slice(None) if pool else n for n, pool in zip(index, pooled, strict=True)]
+                find = partial(_coil_maps, k[*frames], points[*frames], self._shape)
+                digest = digest_of_array(k[*frames]) if coils else ""
+                calibrations[group] = cache(find) if any(pooled) else find, digest
+            maps, digest = calibrations[group]
+            samples, digest = k[index], digest_of_array(points[index]) + digest
             operator = LabOperator(f"trajectory {len(samples)}", self._shape, digest)
-            shots.append(Shot(samples.reshape(1, -1), operator, partial(self._build, samples)))
+            build = partial(_operator, points[index], self._shape, maps)
+            shots.append(Shot(samples.reshape(1, -1), operator, build))
         if not variable.bart_axes:
             return shots
-        counted = {variable.bart_axes[axis]: sides[axis] for axis in slices}
         places = placements((0, 1), self._shape, counted)
         return [shot._replace(placement=place) for shot, place in zip(shots, places, strict=True)]
+
+    def _points(self, counted: dict[int, int], variable: Variable) -> np.ndarray:
+        """(..., n, 2), for images that are ``counted`` along these axes."""
+        if self._changing.items() - counted.items():
+            raise ValueError(
+                f"the trajectory has {dimensions(tuple(self._changing.values()))} frames along "
+                f"BART's dimension {', '.join(map(str, self._changing))}, and {variable} has not: "
+                "take one of them, as bart slice does"
+            )
+        points = self.sensing.array.reshape(math.prod(self._sample_sides), -1, 2).swapaxes(0, 1)
+        points = points.reshape(*(self._changing.get(axis, 1) for axis in counted), -1, 2)
+        return np.broadcast_to(points, (*counted.values(), *points.shape[-2:]))
 
     def _coil_axes(self, variable: Variable, others: list[int], found: Findings) -> list[int]:
         if letters := self.options.axes:
@@ -117,11 +145,20 @@ class TrajectoryScanner(Instrument):
             )
         return others
 
-    def _build(self, samples: np.ndarray) -> "Operator":
-        from torch_turboamp.io.lab.linear_maps import OffGridFourier, coil_maps
 
-        points = self.sensing.array.reshape(-1, 2)
-        return OffGridFourier(points, coil_maps(samples, points, self._shape))
+def _coil_maps(samples: np.ndarray, points: np.ndarray, shape: Shape) -> "Tensor":
+    """From the samples (..., coils, n) at the points (..., n, 2) of any number of frames."""
+    from torch_turboamp.operators._arrays import as_tensor
+    from torch_turboamp.operators._joint_maps import find_maps
+
+    by_coil = as_tensor(samples).movedim(-2, 0).flatten(1)
+    return find_maps(by_coil, as_tensor(points).reshape(-1, 2), shape)
+
+
+def _operator(points: np.ndarray, shape: Shape, maps: Callable[[], "Tensor"]) -> "NonCartesian":
+    from torch_turboamp.operators import NonCartesian
+
+    return NonCartesian(points.astype(np.float32), shape, maps())
 
 
 def _coordinates(variable: Variable) -> np.ndarray | None:
@@ -142,10 +179,8 @@ def _planar(variable: Variable) -> np.ndarray:
     check_finite(points, "its coordinates")
     if points[..., 2:].any():
         raise ValueError("it is a 3-D trajectory, and only planar ones are read")
-    if set(variable.bart_axes[1:]) - set(_BART_SAMPLE_AXES):
-        raise ValueError(
-            "it differs between frames: take one of it and of the data, as bart slice does"
-        )
+    if _BART_COIL_AXIS in variable.bart_axes:
+        raise ValueError("it differs between coils, along BART's dimension 3")
     return points[..., :2].astype(float)
 
 
