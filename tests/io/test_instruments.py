@@ -358,8 +358,8 @@ def test_coil_maps_from_spokes_and_their_refusals(shots):
     (shot,) = shots("k.npz", trajectory="k.npz", shape=(31, 32))
     maps = shot.build().maps.numpy()
     assert_measures(shot, SCENE * np.exp(1j * np.angle((maps.conj() * COILS).sum(0))), 0.05)
-    np.savez("k.npz", traj=SPOKES[::10], data=off_grid(SCENE * COILS, SPOKES[::10]))
-    with pytest.raises(ValueError, match="leaves gaps"):
+    np.savez("k.npz", traj=SPOKES[:, :12], data=off_grid(SCENE * COILS, SPOKES[:, :12]))
+    with pytest.raises(ValueError, match="centre of k-space"):
         shots("k.npz", trajectory="k.npz", shape=(31, 32))[0].build()
     with pytest.raises(ValueError, match="--trajectory-units"):
         shots("k.npz", trajectory="k.npz", shape=(31, 32), trajectory_units="fov")
