@@ -1,7 +1,4 @@
-"""Non-Cartesian MRI: radial spokes, through torchkbnufft (pip install torchkbnufft).
-
-Its transform and adjoint go to FromFunctions as they are. No density compensation is needed.
-"""
+"""Radial MRI: a few golden-angle spokes from four coils, whose maps are found from the samples."""
 
 import argparse
 import math
@@ -9,34 +6,23 @@ import math
 import pywt.data
 import torch
 import torch.nn.functional as F
-import torchkbnufft
 
 from torch_turboamp import TurboAMP, operators
 from torch_turboamp.bench.metrics import psnr
 
 
 def radial_trajectory(side, spokes):
-    """(2, M) frequencies in radians per pixel, on spokes a golden angle apart."""
+    """(spokes, 2 * side, 2) in cycles per pixel, a golden angle apart."""
     angles = torch.arange(spokes) * math.pi * (math.sqrt(5) - 1) / 2
-    radii = torch.arange(-side, side) * math.pi / side
-    return (torch.stack([angles.sin(), angles.cos()])[..., None] * radii).flatten(1)
+    radii = torch.arange(-side, side) / (2 * side)
+    return torch.stack([angles.sin(), angles.cos()], 1)[:, None] * radii[:, None]
 
 
-def non_cartesian(trajectory, shape, maps=None):
-    """The operator for a trajectory (2, M), with coil maps (1, coils, H, W) if there are any."""
-    forward = torchkbnufft.KbNufft(shape).to(trajectory.device)
-    adjoint = torchkbnufft.KbNufftAdjoint(shape).to(trajectory.device)
-    options = {
-        "interp_mats": torchkbnufft.calc_tensor_spmatrix(trajectory, shape),
-        "smaps": maps,
-        "norm": "ortho",
-    }
-    return operators.FromFunctions(
-        lambda x: forward(x, trajectory, **options),
-        lambda y: adjoint(y, trajectory, **options),
-        shape,
-        complex_image=True,
-    )
+def coil_maps(side):
+    """(4, side, side), of wires around the image."""
+    line = torch.linspace(-1, 1, side)
+    fields = 1 / (line + 1j * line[:, None] - 2 * torch.tensor([1, 1j, -1, -1j])[:, None, None])
+    return fields / fields.norm(dim=0)
 
 
 def main():
@@ -47,13 +33,16 @@ def main():
 
     shape = args.side, args.side
     image = F.interpolate(torch.tensor(pywt.data.camera())[None, None] / 255, shape, mode="area")
-    image = image * torch.exp(1j * torch.linspace(0, 1.5, args.side))
-    op = non_cartesian(radial_trajectory(args.side, args.spokes), shape)
-    y = op(image)
-    y = y + 0.002 * torch.randn(y.shape, dtype=y.dtype, generator=torch.Generator().manual_seed(0))
+    trajectory = radial_trajectory(args.side, args.spokes)
+    scanner = operators.NonCartesian(trajectory, shape, coil_maps(args.side))
+    samples = scanner(image).view(4, args.spokes, -1)
+    generator = torch.Generator().manual_seed(0)
+    samples += 0.002 * torch.randn(samples.shape, dtype=samples.dtype, generator=generator)
+
+    op, y = operators.NonCartesian.calibrate(samples, trajectory, shape)
     with torch.no_grad():
         for name, method in ("least squares", op.pseudo_inverse), ("Turbo-AMP", TurboAMP(op)):
-            print(f"{name}: {psnr(method(y), image).item():.2f} dB")
+            print(f"{name}: {psnr(method(y).abs(), image).item():.2f} dB")
 
 
 if __name__ == "__main__":

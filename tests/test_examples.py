@@ -21,6 +21,7 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 GUIDES = {
     "single-pixel.md": "readings.png",
     "mri.md": "kspace.png",
+    "non-cartesian.md": "radial.png",
     "lensless.md": "frame.png",
     "ct.md": "sinogram.png",
     "block-camera.md": "blocks.png",
@@ -100,6 +101,13 @@ def test_examples_gain_on_held_out_images(name, monkeypatch, capsys):
     runpy.run_path(str(ROOT / "scripts" / f"{name}.py"), run_name="__main__")
     before, after = map(float, re.findall(r"([\d.]+) dB", capsys.readouterr().out))
     assert after > before
+
+
+def test_the_radial_example(monkeypatch, capsys):
+    monkeypatch.setattr(sys, "argv", ["example", "--side", "32", "--spokes", "10"])
+    runpy.run_path(str(ROOT / "scripts" / "example_radial_mri.py"), run_name="__main__")
+    plain, ours = map(float, re.findall(r"([\d.]+) dB", capsys.readouterr().out))
+    assert ours > max(plain + 1, 22)
 
 
 def test_the_citation_is_of_this_version():

@@ -1,8 +1,3 @@
-import re
-import runpy
-import sys
-from pathlib import Path
-
 import numpy as np
 import pytest
 import torch
@@ -111,23 +106,3 @@ def test_a_stack_of_slices_is_a_batch(scan):
     for call in op.adjoint, TurboAMP(op):
         with pytest.raises(ValueError, match="2 slices"):
             call(y[:1])
-
-
-@pytest.mark.filterwarnings("ignore")
-def test_the_radial_example(monkeypatch, capsys):
-    pytest.importorskip("torchkbnufft")
-    example = runpy.run_path(str(Path(__file__).parents[2] / "scripts" / "example_radial_mri.py"))
-    trajectory = example["radial_trajectory"](8, 3)
-    x, maps = (
-        torch.randn(2, 1, 8, 8, dtype=torch.complex64),
-        build_operator("multicoil", (8, 8), 1).maps,
-    )
-    positions = torch.cartesian_prod(torch.arange(-4.0, 4), torch.arange(-4.0, 4))
-    exact = (maps * x).flatten(2) @ torch.exp(-1j * (positions @ trajectory)) / 16
-    found = example["non_cartesian"](trajectory, (8, 8), maps[None])(x)
-    torch.testing.assert_close(found, exact.view(2, 1, -1), atol=3e-3, rtol=0)
-
-    monkeypatch.setattr(sys, "argv", ["example", "--side", "32", "--spokes", "10"])
-    example["main"]()
-    plain, ours = map(float, re.findall(r"([\d.]+) dB", capsys.readouterr().out))
-    assert ours > max(plain + 1, 22)

@@ -9,7 +9,6 @@ import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.fft
 import torch
 import torch.nn.functional as F
 from torch import Tensor
@@ -20,6 +19,8 @@ from torch_turboamp.operators._arrays import fft
 # A sample is interpolated from so many points along each side of a grid that is this much finer
 # than the image's. More of either is closer and slower. The error is 2e-4 or less.
 _TAPS, _OVERSAMPLING = 6, 4 / 3
+
+_Matrix = tuple[Tensor, ...]  # its entries, their columns, and where each row starts among them
 
 
 class Gridding(NamedTuple):
@@ -86,8 +87,8 @@ class Gridding(NamedTuple):
     def density(self) -> Tensor:
         """(n,), the samples per cell of the image's own k-space grid, around each sample."""
         ones = self.gains.new_ones(self.sample_starts.shape[0], 1)
-        spread = _Product.forward(ones, self.point_weights.abs(), *self[5:])
-        nearby = _Product.forward(spread, self.sample_weights.abs(), *self[2:4])
+        spread = _product(ones, self.point_weights.abs(), *self[5:])
+        nearby = _product(spread, self.sample_weights.abs(), *self[2:4])
         area = self.sample_weights.abs().sum() / ones.shape[0]
         return nearby.flatten() * (spread.shape[0] / self.gains.numel() / area**2)
 
@@ -121,9 +122,14 @@ def convolve(x: Tensor, spectrum: Tensor) -> Tensor:
 
 
 def _grid(shape: tuple[int, ...]) -> tuple[int, ...]:
-    """Even sides that the FFT is fast on."""
-    halves = (math.ceil(max(_TAPS, _OVERSAMPLING * side) / 2) for side in shape)
-    return tuple(2 * scipy.fft.next_fast_len(half, real=True) for half in halves)
+    """Even sides that the FFT is fast on. SciPy's function for that cannot be traced."""
+
+    def fast(side: int) -> int:
+        while side % 2 or 30**32 % side:  # no prime factor above five
+            side += 1
+        return side
+
+    return tuple(fast(math.ceil(max(_TAPS, _OVERSAMPLING * side))) for side in shape)
 
 
 def _axis(frequencies: Tensor, side: int) -> tuple[Tensor, Tensor, Tensor]:
@@ -149,31 +155,34 @@ def _axis(frequencies: Tensor, side: int) -> tuple[Tensor, Tensor, Tensor]:
     return points, (weights * (1 - 2 * (points % 2))).float(), gains.float()
 
 
-def _complex_product(z: Tensor, matrix: tuple[Tensor, ...], transpose: tuple[Tensor, ...]) -> Tensor:
+def _complex_product(z: Tensor, matrix: _Matrix, transpose: _Matrix) -> Tensor:
     """``z @ matrix.T``. All images go through each entry together, as one row of real numbers."""
     rows = matrix[2].shape[0]
     if not z.numel():
         return z.new_zeros(*z.shape[:-1], rows)
     columns = torch.view_as_real(z.resolve_conj().reshape(-1, z.shape[-1]).T.contiguous())
-    product = _Product.apply(columns.flatten(1), *matrix, *transpose)
+    product = _Product.apply(columns.flatten(1), matrix, transpose)
     return torch.view_as_complex(product.unflatten(1, (-1, 2))).T.reshape(*z.shape[:-1], rows)
 
 
+def _product(x: Tensor, weights: Tensor, indices: Tensor, starts: Tensor) -> Tensor:
+    """``matrix @ x``. Unlike a sparse tensor's product, this can be traced."""
+    return F.embedding_bag(indices, x, starts, mode="sum", per_sample_weights=weights)
+
+
 class _Product(torch.autograd.Function):
-    """``matrix @ x``, with a product by the transpose as its backward pass.
+    """The same, with a product by the transpose as its backward pass."""
 
-    Unlike a sparse tensor's product, ``embedding_bag`` can be traced.
-    """
-
-    @staticmethod
-    def forward(x: Tensor, *tables: Tensor) -> Tensor:
-        weights, indices, starts = tables[:3]
-        return F.embedding_bag(indices, x, starts, mode="sum", per_sample_weights=weights)
+    generate_vmap_rule = True
 
     @staticmethod
-    def setup_context(ctx: Any, inputs: tuple[Tensor, ...], output: Tensor) -> None:
-        ctx.tables = *inputs[4:], *inputs[1:4]
+    def forward(x: Tensor, matrix: _Matrix, transpose: _Matrix) -> Tensor:
+        return _product(x, *matrix)
 
     @staticmethod
-    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
-        return _Product.apply(gradient.contiguous(), *ctx.tables), *[None] * 6
+    def setup_context(ctx: Any, inputs: tuple[Tensor, _Matrix, _Matrix], output: Tensor) -> None:
+        ctx.pair = inputs[2], inputs[1]
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None, None]:
+        return _Product.apply(gradient.contiguous(), *ctx.pair), None, None

@@ -20,9 +20,10 @@ _SIDE = 64
 _COSINES, _FIELD = 20, 1.25
 # Their expected size falls as the fourth power from this many half cycles across the image. More
 # follows small coils, and lets in noise and aliasing.
-_ROUGHNESS = 4.0
+_ROUGHNESS = 3.0
 # The ridge starts at one and halves at each Gauss-Newton step. More steps fit the noise too.
-_NEWTON_STEPS = 16
+_NEWTON_STEPS = 18
+# Longer runs gain little, and amplify rounding.
 _LINEAR_STEP = ConjugateGradients(steps=30, tolerance=0.01)
 # The maps' expected size over the image's. From about one up, the first steps go to the maps.
 _MAP_SCALE = 3.0

@@ -102,14 +102,17 @@ class NonCartesian(ArrayOperator):
         check_images(self, image)
         self._follow_trajectory()
         dtype = working_dtype(image)
-        maps = self.maps.to(dtype.to_complex())
+        maps = self.maps.to(torch.promote_types(dtype, torch.complex64))
         spectrum = self._point_spread(dtype) if self._moves() else self._spectrum.to(dtype)
         return (convolve(image.unsqueeze(-3) * maps, spectrum) * maps.conj()).sum(-3)
 
     def linear_maps(self, dtype: torch.dtype) -> LinearMaps:
         self._follow_trajectory()
         gains, forward, adjoint = self._transform(dtype)
-        maps, weights = self.maps.to(dtype.to_complex()) * gains, self._weights.to(dtype)
+        maps, weights = (
+            self.maps.to(torch.promote_types(dtype, torch.complex64)) * gains,
+            self._weights.to(dtype),
+        )
         conjugates, by_coil = maps.conj().resolve_conj(), (maps.shape[0], weights.shape[0])
         return LinearMaps(
             lambda x: forward(x.unsqueeze(-3) * maps).flatten(-2),

@@ -109,7 +109,7 @@ class _Bart:
 
     def _write(self, name: str, array: Tensor) -> None:
         (self.folder / f"{name}.hdr").write_bytes(header_for(array.shape))
-        (self.folder / f"{name}.cfl").write_bytes(array.cfloat().numpy().tobytes("F"))
+        (self.folder / f"{name}.cfl").write_bytes(array.numpy().astype(np.complex64).tobytes("F"))
 
     def _run(self, command: str) -> None:
         threads = {"OMP_NUM_THREADS": str(torch.get_num_threads())}
