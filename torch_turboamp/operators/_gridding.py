@@ -1,7 +1,6 @@
 """The non-uniform FFT: torchkbnufft's interpolation weights, applied as a sparse matrix.
 
-The library's own transforms give the same values. They take over ten times as long on a CPU, and
-read tensors on the host.
+The library's own transforms take over ten times as long on a CPU.
 """
 
 import math
@@ -17,7 +16,7 @@ from torch_turboamp._tensors import Function
 from torch_turboamp.operators._arrays import fft
 
 # A sample is interpolated from so many points along each side of a grid that is this much finer
-# than the image's. More of either is closer and slower. The error is 2e-4 or less.
+# than the image's. More of either is closer and slower. The error is about 2e-4.
 _TAPS, _OVERSAMPLING = 6, 4 / 3
 
 _Matrix = tuple[Tensor, ...]  # its entries, their columns, and where each row starts among them
