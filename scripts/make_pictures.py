@@ -23,7 +23,8 @@ from torch import Tensor
 
 from torch_turboamp import TurboAMP, baselines, cli, operators
 from torch_turboamp.bench.instruments import _recordings
-from torch_turboamp.bench.instruments._rivals import Bart, non_negative_fista
+from torch_turboamp.bench.instruments._bart import CartesianBart
+from torch_turboamp.bench.instruments._rivals import non_negative_fista
 
 DOCS = Path(__file__).resolve().parents[1] / "docs"
 # Images by title: what there is to start from or to aim at, the usual method, and the two presets.
@@ -45,7 +46,7 @@ def mri(data: Path) -> Row:
     kspace = torch.from_numpy(np.load(data / "brain_8coil.npy"))
     op, y = operators.MultiCoil.calibrate(kspace)
     with TemporaryDirectory() as folder:
-        bart = Bart(kspace, Path(folder)).pics(BART_WEIGHT)
+        bart = CartesianBart(kspace, Path(folder)).pics(BART_WEIGHT)
     return {"Zero-filled": op.adjoint(y), "BART, l1 wavelets": bart} | ours(op, y)
 
 

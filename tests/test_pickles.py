@@ -76,6 +76,7 @@ RELEASED = {
     "denoisers.paper._quadtree": "QuadTree TreeBeliefs",
     "denoisers.paper._scalar": "BernoulliGaussian GaussianMixture ScalarPosterior",
     "operators._convolution": "Convolution",
+    "operators._dynamic": "DynamicMultiCoil",
     "operators._from_functions": "FromFunctions",
     "operators._multicoil": "MultiCoil",
     "operators._non_cartesian": "NonCartesian",

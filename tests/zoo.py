@@ -62,12 +62,28 @@ def _coils(*shape):
     return _rand(*shape, dtype=torch.complex64)
 
 
+def _covariance(coils):
+    factor = _coils(coils, coils + 1)
+    return factor @ factor.mH
+
+
 # These have an entry for each path through their code, so tests/operators runs them, and the
 # slower tests of the layer do not.
 INSTRUMENTS = {
     "coils-points": lambda s: operators.MultiCoil(_coils(2, *s), _mask(s, 0.3)),
     "coils-columns": lambda s: operators.MultiCoil(_coils(2, *s), _lines(s)),
     "coils-rows": lambda s: operators.MultiCoil(_coils(2, *s), _lines(s[::-1])[:, None]),
+    "coils-sets": lambda s: operators.MultiCoil(
+        _coils(2, 3, *s), _lines(s), sets=2, noise_covariance=_covariance(3)
+    ),
+    "frames-points": lambda s: operators.DynamicMultiCoil(_coils(2, *s), _rand(3, *s) < 0.3),
+    "frames-rows": lambda s: operators.DynamicMultiCoil(
+        _coils(2, 3, *s), _rand(2, s[0], 1) < 0.5, sets=2, noise_covariance=_covariance(3)
+    ),
+    "z-stack": lambda s: operators.Convolution(_rand(3, 2, 3), (4, *s)),
+    "z-stack-valid": lambda s: operators.Convolution(_rand(2, 3, 3), (4, *s), "valid", stride=2),
+    "depths": lambda s: operators.Convolution(_rand(2, 3, 4), s, stride=2, depth="summed"),
+    "depths-zero": lambda s: operators.Convolution(_rand(2, *s), s, "zero", depth="summed"),
     "off-grid": lambda s: operators.NonCartesian(_rand(5, 9, 2) - 0.5, s),
     "off-grid-coils": lambda s: operators.NonCartesian(_rand(40, 2) - 0.5, s, _coils(2, *s)),
     "circular": lambda s: operators.Convolution(_rand(3, 4) - 0.3, s),

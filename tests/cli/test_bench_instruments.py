@@ -11,7 +11,8 @@ import scipy.optimize
 import torch
 
 from torch_turboamp.bench.instruments import _recordings
-from torch_turboamp.bench.instruments._rivals import Bart, non_negative_fista
+from torch_turboamp.bench.instruments._bart import CartesianBart
+from torch_turboamp.bench.instruments._rivals import non_negative_fista
 from torch_turboamp.catalogue.spec import build_operator
 from torch_turboamp.operators import Dense, MultiCoil, _espirit
 
@@ -55,7 +56,7 @@ def test_a_scan_beside_bart(rows, photos):
 def test_maps_of_the_real_brain_agree_with_bart(data_dir, tmp_path):
     kept, held = _recordings.brain(data_dir / "instruments" / "brain_8coil.npy")
     assert held.any() and not (kept * held).any()
-    theirs, ours = Bart(kept, tmp_path).maps, MultiCoil.calibrate(kept)[0].maps
+    theirs, ours = CartesianBart(kept, tmp_path).maps, MultiCoil.calibrate(kept)[0].maps
     assert (theirs.conj() * ours).sum(0).abs()[theirs.any(0)].mean() > 0.995
 
 

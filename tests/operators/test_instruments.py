@@ -36,7 +36,11 @@ def test_adjoint_and_declared_forms(name, shape, device):
     maps = op.orthogonal_maps(torch.float64)
     z = maps.rotate(y) if maps.rotate else y
     torch.testing.assert_close(maps.forward(x), maps.rotate(op(x)) if maps.rotate else op(x))
-    torch.testing.assert_close(maps.adjoint(z), op.adjoint(y))
+    if "whitening" in op.state_dict():  # which is not undone
+        y = (op.whitening @ y.unflatten(-1, (len(op.whitening), -1))).flatten(-2)
+        torch.testing.assert_close(dot(maps.forward(x), z), dot(x, maps.adjoint(z)))
+    else:
+        torch.testing.assert_close(maps.adjoint(z), op.adjoint(y))
     if maps.rotate and maps.freedom is None:
         torch.testing.assert_close(maps.rotate_back(z), y)
     if maps.gram is not None:

@@ -30,6 +30,10 @@ def _lines(spec: "OperatorSpec") -> int:
     return 8 * spec.shape[0] * _share(spec, spec.shape[1])
 
 
+def _lines_of_frames(spec: "OperatorSpec") -> int:
+    return 8 * math.prod(spec.shape[:2]) * _share(spec, spec.shape[2])
+
+
 def _spokes(spec: "OperatorSpec") -> int:
     samples = 2 * max(spec.shape)
     return 8 * samples * _share(spec, max(spec.shape))
@@ -67,7 +71,7 @@ class Entry:
         options: those that a user may set.
         matrix: the shape of the matrix that the simulated one holds, if any.
         sized: whether the ratio has any effect.
-        planes: whether it sums an image's channels, frames or bands. Its shape is (C, H, W).
+        planes: whether it couples an image's channels, frames or bands. Its shape is (C, H, W).
     """
 
     summary: str
@@ -113,11 +117,17 @@ CATALOGUE = {
         options=("centered", "origin"),
     ),
     "mask": Entry("a subset of the pixels", "_sampling.simulate_mask", given="Mask", array="mask"),
+    "multicoil": Entry(
+        "MRI with 8 coils; the ratio is of the lines", "_multicoil.simulate", _lines
+    ),
     "radial": Entry(
         "radial MRI with 8 coils; the ratio sets the spokes", "_non_cartesian.simulate", _spokes
     ),
-    "multicoil": Entry(
-        "MRI with 8 coils; the ratio is of the lines", "_multicoil.simulate", _lines
+    "cine": Entry(
+        "MRI of channels or frames, each with lines of its own",
+        "_dynamic.simulate",
+        _lines_of_frames,
+        planes=True,
     ),
     "ct": Entry("parallel-beam CT; the ratio sets the views", "_sparse.simulate_ct", _views),
     "sparse": Entry("your own sparse matrix", given="Sparse", array="matrix"),

@@ -1,6 +1,7 @@
 """MRI samples that lie off the grid, such as on spokes or spirals."""
 
 import math
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,8 +11,10 @@ from torch import Tensor
 from torch_turboamp._checks import can_read, check_image_shape, working_dtype
 from torch_turboamp._tensors import Function
 from torch_turboamp.operators import _multicoil
-from torch_turboamp.operators._arrays import ArrayOperator, as_tensor
+from torch_turboamp.operators._arrays import as_tensor
 from torch_turboamp.operators._base import check_images
+from torch_turboamp.operators._coil_noise import of_noise_scan, of_samples
+from torch_turboamp.operators._coils import Coils
 from torch_turboamp.operators._gridding import Gridding, convolve, point_spread
 from torch_turboamp.operators._joint_maps import find_maps
 from torch_turboamp.operators._maps import LinearMaps, random_state
@@ -26,7 +29,7 @@ _LEAST_WEIGHT = 0.5
 _GOLDEN_ANGLE = math.pi * (math.sqrt(5) - 1) / 2
 
 
-class NonCartesian(ArrayOperator):
+class NonCartesian(Coils):
     """The Fourier transform of a complex image times each coil's map, at any frequencies.
 
     The image's origin is at [H // 2, W // 2], and the scale is that of the orthonormal FFT. The
@@ -38,17 +41,22 @@ class NonCartesian(ArrayOperator):
             image's height first.
         image_shape: (H, W).
         maps: the coils' sensitivities, (coils, H, W). By default, one uniform coil.
+        noise_covariance: (coils, coils), at any scale. The solvers then whiten the measurements.
     """
 
     trajectory: Tensor
-    maps: Tensor
     _tabulated: Tensor  # the trajectory as (n, 2), when its tables were made
     _weights: Tensor  # (n,), the left preconditioner
     _spectrum: Tensor  # (2H, 2W), of the Toeplitz form
-    complex_image = complex_measurements = True
-    white_aliasing = False
 
-    def __init__(self, trajectory: Any, image_shape: tuple[int, int], maps: Any = None) -> None:
+    def __init__(
+        self,
+        trajectory: Any,
+        image_shape: tuple[int, int],
+        maps: Any = None,
+        *,
+        noise_covariance: Any = None,
+    ) -> None:
         shape = check_image_shape(image_shape)
         super().__init__(shape)
         trajectory = _checked(trajectory)
@@ -58,19 +66,26 @@ class NonCartesian(ArrayOperator):
                 f"expected maps of shape (coils, {shape[0]}, {shape[1]}); got {tuple(maps.shape)}"
                 + ". For slices with maps of their own, use operators.batched." * (maps.ndim == 4)
             )
-        self._attach("maps", maps)
+        self._attach_coils(maps, 1, noise_covariance)
         self._attach("trajectory", trajectory.to(maps.device))
         self._tabulate()
 
     @classmethod
     def calibrate(
-        cls, samples: Any, trajectory: Any, image_shape: tuple[int, int], *, maps: Any = None
+        cls,
+        samples: Any,
+        trajectory: Any,
+        image_shape: tuple[int, int],
+        *,
+        maps: Any = None,
+        noise: Any = None,
     ) -> tuple["NonCartesian", Tensor]:
         """The operator and the measurements (1, 1, M) of ``samples`` (coils, ...).
 
         Unless they are given, the ``maps`` are fitted together with a coarse image, so the centre
         of k-space may have gaps. They have a root-sum-of-squares of one, and take up the image's
-        smooth phase. Samples that are not finite are left out of that fit.
+        smooth phase. Samples that are not finite are left out of that fit. ``noise`` is as for
+        :meth:`MultiCoil.calibrate`.
         """
         samples, trajectory = as_tensor(samples), _checked(trajectory)
         shape, along = check_image_shape(image_shape), tuple(trajectory.shape[:-1])
@@ -80,14 +95,18 @@ class NonCartesian(ArrayOperator):
                 f"expected complex samples of shape (coils, {', '.join(map(str, along))}), to "
                 f"match the trajectory; got {samples.dtype} of shape {tuple(samples.shape)}"
             )
-        if maps is None:
-            points = trajectory.reshape(-1, 2).to(samples.device)
-            maps = find_maps(samples.reshape(len(samples), -1), points, shape)
-        operator = cls(trajectory, shape, as_tensor(maps).to(samples.device))
-        if len(operator.maps) != len(samples):
+        by_coil, points = samples.flatten(1), trajectory.reshape(-1, 2).to(samples.device)
+        maps = find_maps(by_coil, points, shape) if maps is None else as_tensor(maps)
+        if maps.ndim == 3 and len(maps) != len(samples):
             raise ValueError(
-                f"the maps are of {len(operator.maps)} coils, and the samples of {len(samples)}"
+                f"the maps are of {len(maps)} coils, and the samples of {len(samples)}"
             )
+        covariance = None
+        if noise is None and len(samples) > 1:
+            covariance = of_samples(by_coil.where(by_coil.isfinite().all(0), 0), points.norm(dim=1))
+        elif noise is not None and noise is not False:
+            covariance = of_noise_scan(noise, len(samples))
+        operator = cls(trajectory, shape, maps.to(samples.device), noise_covariance=covariance)
         return operator, samples.reshape(1, 1, -1)
 
     @property
@@ -118,6 +137,16 @@ class NonCartesian(ArrayOperator):
             lambda x: forward(x.unsqueeze(-3) * maps).flatten(-2),
             lambda y: (adjoint(y.to(maps.dtype).unflatten(-1, by_coil)) * conjugates).sum(-3),
             temper=lambda y: (y.unflatten(-1, by_coil) * weights).flatten(-2),
+        )
+
+    def orthogonal_maps(self, dtype: torch.dtype) -> LinearMaps:
+        """The left preconditioner whitens the coils too."""
+        maps, matrix = self.linear_maps(dtype), self._whitening(dtype)
+        if matrix is None or (weigh := maps.temper) is None:
+            return maps
+        by_coil = matrix.shape[0], -1
+        return replace(
+            maps, temper=lambda y: (matrix @ weigh(y).unflatten(-1, by_coil)).flatten(-2)
         )
 
     def _transform(self, dtype: torch.dtype) -> tuple[Tensor, Function, Function]:

@@ -2,9 +2,11 @@
 
 from torch_turboamp.bench.instruments._cameras import Cameras
 from torch_turboamp.bench.instruments._ct import CT
+from torch_turboamp.bench.instruments._microscope import Microscope
 from torch_turboamp.bench.instruments._mri import CartesianMRI
+from torch_turboamp.bench.instruments._scanners import SimulatedMRI
 from torch_turboamp.bench.instruments._spiral import SpiralMRI
 
 
-class Instruments(CartesianMRI, SpiralMRI, CT, Cameras):
+class Instruments(CartesianMRI, SimulatedMRI, SpiralMRI, CT, Cameras, Microscope):
     """All cases."""

@@ -15,12 +15,20 @@ from torch_turboamp.bench._save import save_figure
 from torch_turboamp.bench._solvers import worst_status
 from torch_turboamp.bench._speed import MissingData, Rows
 from torch_turboamp.bench.instruments._sheet import sheet
+from torch_turboamp.bench.metrics import psnr
 from torch_turboamp.layer import Preset
 from torch_turboamp.operators import Operator
 
 Contenders = dict[str, Callable[[], Any]]
 
 YARDSTICK = "best, one 256x256 image under dct"
+
+
+def magnitude_psnr(image: Tensor, truth: Tensor) -> float:
+    """At the magnitude's best overall gain."""
+    found, wanted = image.cpu().abs().flatten().double(), truth.flatten().double()
+    found = found * found.dot(wanted) / found.dot(found)
+    return psnr(found.view(1, 1, -1), wanted.view(1, 1, -1), wanted.max().item()).item()
 
 
 @dataclass
@@ -57,6 +65,7 @@ class Cases:
         contenders: Contenders,
         scores: Callable[[str, Tensor], dict[str, float]],
         truth: Tensor | None = None,
+        shown: Callable[[Tensor], Tensor] = lambda image: image,
     ) -> Rows:
         """Run the contenders in turn, of which the first is the rival, and draw their images."""
         seconds, results = race(contenders, self.device, self.repeats)
@@ -71,6 +80,7 @@ class Cases:
             if isinstance(result, Result):
                 row["status"] = worst_status(result.status).name.lower()
             rows.append(row)
-        figure = sheet({name: x.reshape(-1, *x.shape[-2:]) for name, x in images.items()})
+        drawn = {name: shown(image) for name, image in images.items()}
+        figure = sheet({name: x.reshape(-1, *x.shape[-2:]) for name, x in drawn.items()})
         save_figure(figure, self.stem.with_name(f"{self.stem.name}-{case}.png"))
         return rows

@@ -11,8 +11,8 @@ from torch import Tensor
 from torch_turboamp.bench._resources import race, timed
 from torch_turboamp.bench._speed import Rows
 from torch_turboamp.bench.instruments import _recordings
+from torch_turboamp.bench.instruments._bart import CartesianBart
 from torch_turboamp.bench.instruments._cases import Cases, Contenders
-from torch_turboamp.bench.instruments._rivals import Bart
 from torch_turboamp.bench.metrics import nmse_db
 from torch_turboamp.operators import MultiCoil
 
@@ -33,7 +33,9 @@ class CartesianMRI(Cases):
         contenders: Contenders = {}
         with TemporaryDirectory() as folder:
             if shutil.which("bart"):
-                bart, its_own = timed(partial(Bart, kept, Path(folder)), torch.device("cpu"))
+                bart, its_own = timed(
+                    partial(CartesianBart, kept, Path(folder)), torch.device("cpu")
+                )
                 weight = max(_BART_WEIGHTS, key=lambda w: score(bart.pics(w), bart.maps))
                 contenders[f"bart pics -l1 -r {weight}"] = partial(bart.pics, weight)
 
@@ -53,7 +55,7 @@ class CartesianMRI(Cases):
         with TemporaryDirectory() as folder:
             contenders: Contenders = {}
             if shutil.which("bart"):
-                contenders["bart ecalib -m1"] = Bart(kspace, Path(folder)).ecalib
+                contenders["bart ecalib -m1"] = CartesianBart(kspace, Path(folder)).ecalib
             scan = kspace.to(self.device)
             contenders["MultiCoil.calibrate"] = lambda: MultiCoil.calibrate(scan)[0].maps.cpu()
             seconds, maps = race(contenders, self.device, self.repeats)

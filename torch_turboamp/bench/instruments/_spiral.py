@@ -1,8 +1,6 @@
 """A real spiral scan, beside BART."""
 
-import os
 import shutil
-import subprocess
 from functools import partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -15,9 +13,8 @@ from torch import Tensor
 
 from torch_turboamp.bench._resources import timed
 from torch_turboamp.bench._speed import Rows
-from torch_turboamp.bench.instruments._cases import Cases, Contenders
-from torch_turboamp.bench.metrics import psnr
-from torch_turboamp.io.formats.cfl import header_for
+from torch_turboamp.bench.instruments._bart import Bart
+from torch_turboamp.bench.instruments._cases import Cases, Contenders, magnitude_psnr
 from torch_turboamp.operators import NonCartesian
 
 _SIDE = 180
@@ -76,11 +73,8 @@ def _read(path: Path) -> tuple[Scan, Tensor]:
 
 
 def _score(image: Tensor, truth: Tensor) -> float:
-    """PSNR of the magnitude, at its best overall gain."""
     inside = truth > _OBJECT * truth.max()
-    found, wanted = image.cpu().abs().view_as(truth)[inside], truth[inside]
-    found = found * found.dot(wanted) / found.dot(found)
-    return psnr(found.view(1, 1, -1), wanted.view(1, 1, -1), wanted.max().item()).item()
+    return magnitude_psnr(image.cpu().view_as(truth)[inside], truth[inside])
 
 
 def _without_corners(image: Tensor) -> Tensor:
@@ -89,31 +83,18 @@ def _without_corners(image: Tensor) -> Tensor:
     return torch.fft.ifft2(torch.fft.fft2(image) * (frequencies.hypot(frequencies[:, None]) < 0.5))
 
 
-class _Bart:
+class _Bart(Bart):
     """The BART toolbox's command on a scan, with its ESPIRiT maps from the ``coils``' images."""
 
     def __init__(self, scan: Scan, coils: Tensor, folder: Path) -> None:
-        self.folder = folder
+        super().__init__(folder)
         cycles = torch.nn.functional.pad(_SIDE * scan.trajectory, (0, 1))
-        self._write("trajectory", cycles.movedim(2, 0))
-        self._write("samples", scan.samples.movedim(0, 2)[None])
-        self._write("coils", coils.movedim(0, 2)[:, :, None])
-        self._run("fft -u 3 coils kspace")
-        self._run("ecalib -m1 kspace maps")
+        self.write("trajectory", cycles.movedim(2, 0))
+        self.write("samples", scan.samples.movedim(0, 2)[None])
+        self.write("coils", coils.movedim(0, 2)[:, :, None])
+        self.run("fft -u 3 coils kspace")
+        self.run("ecalib -m1 kspace maps")
 
     def pics(self, weight: float) -> Tensor:
         """100 iterations with an l1 penalty on wavelets; (1, H, W). Without -e they diverge."""
-        self._run(f"pics -S -e -l1 -r{weight} -i100 -t trajectory samples maps image")
-        values = np.fromfile(self.folder / "image.cfl", np.complex64)
-        return torch.from_numpy(values).view(1, _SIDE, _SIDE).mT.contiguous()
-
-    def _write(self, name: str, array: Tensor) -> None:
-        (self.folder / f"{name}.hdr").write_bytes(header_for(array.shape))
-        (self.folder / f"{name}.cfl").write_bytes(array.numpy().astype(np.complex64).tobytes("F"))
-
-    def _run(self, command: str) -> None:
-        threads = {"OMP_NUM_THREADS": str(torch.get_num_threads())}
-        words = ["bart", *command.split()]
-        done = subprocess.run(words, cwd=self.folder, env=os.environ | threads, capture_output=True)
-        if done.returncode:
-            raise RuntimeError(f"bart {words[1]} failed: {done.stderr.decode(errors='replace')}")
+        return self.run(f"pics -S -e -l1 -r{weight} -i100 -t trajectory samples maps image")

@@ -18,6 +18,7 @@ def run_cases(
     from torch_turboamp.bench._save import save_tables
     from torch_turboamp.bench._speed import MissingData
 
+    args.cases = [case.replace("_", "-") for case in args.cases]
     if unknown := [case for case in args.cases if case not in known]:
         raise ValueError(f"unknown case {unknown[0]!r}: use {', '.join(known)}")
     if args.data and not args.data.is_dir():

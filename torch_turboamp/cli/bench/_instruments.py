@@ -10,6 +10,9 @@ from torch_turboamp.cli.bench._shared import add_output, new_parser
 _CASES = {
     "brain": "8-coil MRI, scored on held-out samples, beside BART if it is installed",
     "maps": "ESPIRiT on a simulated 15-coil slice, beside BART's; needs no data",
+    "folded": "simulated MRI of a head wider than the field of view, beside BART",
+    "unequal-noise": "the same, of coils with unequal and correlated noise",
+    "cine": "the same, of twelve frames that have no centre of their own",
     "spiral": "a third of the arms of a real 8-coil spiral scan, beside BART",
     "tooth": "CT from 20 of 181 views, beside total variation",
     "runner": "snapshot video, beside GAP-TV",
@@ -17,16 +20,17 @@ _CASES = {
     "bands": "28 simulated bands under a shifted mask, beside GAP-TV; needs no data",
     "spectral": "a real 660x660x28 scene, beside GAP-TV",
     "hand": "a lensless photograph, beside non-negative FISTA",
+    "bead": "a widefield z-stack of a hollow bead, beside Richardson-Lucy",
 }
 
 
 def parser() -> argparse.ArgumentParser:
     about = "Recover recordings with no tuning, beside each field's own tool, and draw the results."
-    cases = "\n".join(["cases:", *(f"  {name:<10}{text}" for name, text in _CASES.items())])
+    cases = "\n".join(["cases:", *(f"  {name:<15}{text}" for name, text in _CASES.items())])
     parser = new_parser("instruments", _run, about, cases)
     add = parser.add_argument
     add("cases", nargs="*", metavar="CASE", help="default: all")
-    add("--data", type=Path, metavar="DIR", help="holds instruments/")
+    add("--data", type=Path, metavar="DIR", help="holds instruments/ and brain/")
     add(
         "--presets",
         nargs="+",

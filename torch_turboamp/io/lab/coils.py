@@ -7,6 +7,7 @@ import numpy as np
 
 from torch_turboamp._limits import dimensions
 from torch_turboamp.io.checks import reading
+from torch_turboamp.io.lab.instrument import Findings
 from torch_turboamp.io.lab.options import KspaceOptions, TrajectoryOptions
 from torch_turboamp.io.lab.sensing import Sensing, find_array
 from torch_turboamp.io.variables import Variable, check_finite, single_precision
@@ -55,7 +56,9 @@ class CoilFiles:
             places = [own.bart_axes.index(_BART_COIL_AXIS)]
         return np.moveaxis(array, places[0], 0).reshape(coils, -1)
 
-    def sensitivities(self, axes: str, sides: tuple[int, ...]) -> Sensitivities | None:
+    def sensitivities(
+        self, axes: str, sides: tuple[int, ...], found: Findings
+    ) -> Sensitivities | None:
         """Those that fit k-space of these ``axes`` and ``sides``."""
         if self._maps is None:
             return None
@@ -81,6 +84,8 @@ class CoilFiles:
             is_kspace = _is_peaked(array, layout)
             same_grid = all(own[letter] == theirs[letter] for letter in "zyx")
             if own["m"] == 1 if is_kspace else same_grid and own["m"] <= 2:
+                kind = "the k-space of a reference scan" if is_kspace else "coil maps"
+                found.notes.append(f"--maps was taken for {kind}, with axes {layout}")
                 return Sensitivities(array, layout, is_kspace)
         raise ValueError(
             f"--maps is {variable}, which does not fit a scan of {dimensions(sides)} ({axes}): "

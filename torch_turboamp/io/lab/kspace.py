@@ -120,12 +120,10 @@ class Scanner(Instrument):
         self, header: Acquisition, sides: tuple[int, ...], axes: str, found: Findings
     ) -> Sensitivities | None:
         """Those of ``--maps``, or else the file's own reference scan."""
-        given = self._coils.sensitivities(axes, sides)
+        given = self._coils.sensitivities(axes, sides, found)
         if given is None:
             own = "sczyx" if "z" in axes else "scyx"
             return None if header.reference is None else Sensitivities(header.reference, own, True)
-        kind = "the k-space of a reference scan" if given.is_kspace else "coil maps"
-        found.notes.append(f"--maps was taken for {kind}, with axes {given.axes}")
         if given.is_kspace and "z" in axes:  # it is cut at the same places
             lengths = dict(zip(axes, sides, strict=True))
             pairs = zip(given.axes, given.array.shape, strict=True)

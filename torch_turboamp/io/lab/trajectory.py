@@ -4,13 +4,15 @@ import math
 from collections.abc import Callable
 from functools import cache, partial
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from torch_turboamp._limits import check_image_shape, dimensions
 from torch_turboamp.io.checks import reading
 from torch_turboamp.io.formats.cfl import placements
+from torch_turboamp.io.lab import kspace_axes
+from torch_turboamp.io.lab.coils import CoilFiles
 from torch_turboamp.io.lab.instrument import (
     Findings,
     Instrument,
@@ -43,6 +45,7 @@ class TrajectoryScanner(Instrument):
 
     def __init__(self, options: TrajectoryOptions) -> None:
         super().__init__(options)
+        self._coils = CoilFiles(options)
         with reading(options.trajectory):
             chosen, notes = find_array(
                 options.trajectory,
@@ -63,6 +66,10 @@ class TrajectoryScanner(Instrument):
         self.sensing = Sensing(
             points, options.trajectory, chosen.name, notes, choices | {"shape": self._shape}
         )
+
+    @property
+    def own_arrays(self) -> list[Sensing]:
+        return [*super().own_arrays, *self._coils.arrays]
 
     def _sample_axes(self, variable: Variable) -> range | None:
         """Among its axes that are longer than 1, those that run along the trajectory."""
@@ -94,7 +101,10 @@ class TrajectoryScanner(Instrument):
         k = k.transpose(*slices, *coils, *along).reshape(*counted.values(), -1, points.shape[-2])
         # Frames with spokes of their own get their maps from all frames together.
         pooled = [axis in self._changing and axis in _BART_TIME_AXES for axis in counted]
-        shots, calibrations = [], {}
+        noise = self._coils.noise(variable, k.shape[-2])
+        given = self._given_maps(math.prod(counted.values()), k.shape[-2], found)
+        shots: list[Shot] = []
+        calibrations = {}
         for index in np.ndindex(*counted.values()):
             group = tuple(n for n, pool in zip(index, pooled, strict=True) if not pool)
             if group not in calibrations:
@@ -104,13 +114,29 @@ class TrajectoryScanner(Instrument):
                 calibrations[group] = cache(find) if any(pooled) else find, digest
             maps, digest = calibrations[group]
             samples, digest = k[index], digest_of_array(points[index]) + digest
+            if given:
+                maps = given[len(shots) % len(given)]
+            digest += "".join(digest_of_array(own.array) for own in self._coils.arrays)
             operator = LabOperator(f"trajectory {len(samples)}", self._shape, digest)
-            build = partial(_operator, points[index], self._shape, maps)
+            build = partial(_operator, samples, points[index], self._shape, maps, noise)
             shots.append(Shot(samples.reshape(1, -1), operator, build))
         if not variable.bart_axes:
             return shots
         places = placements((0, 1), self._shape, counted)
         return [shot._replace(placement=place) for shot, place in zip(shots, places, strict=True)]
+
+    def _given_maps(self, slices: int, coils: int, found: Findings) -> list[Callable[[], Any]]:
+        """What makes each slice's maps from ``--maps``, or those of all; or nothing."""
+        given = self._coils.sensitivities("scyx", (slices, coils, *self._shape), found)
+        if given is None:
+            return []
+        array = kspace_axes.as_slices(given.array, given.axes)
+        if array[:, 1:].any():
+            found.notes.append("only the first set of --maps was used")
+        if not given.is_kspace:
+            return [one[0].copy for one in array]
+        array = kspace_axes.resized(array, (*array.shape[:3], *self._shape))
+        return [cache(partial(_from_reference, one[0])) for one in array]
 
     def _points(self, counted: dict[int, int], variable: Variable) -> np.ndarray:
         """(..., n, 2), for images that are ``counted`` along these axes."""
@@ -155,10 +181,19 @@ def _coil_maps(samples: np.ndarray, points: np.ndarray, shape: Shape) -> "Tensor
     return find_maps(by_coil, as_tensor(points).reshape(-1, 2), shape)
 
 
-def _operator(points: np.ndarray, shape: Shape, maps: Callable[[], "Tensor"]) -> "NonCartesian":
+def _from_reference(kspace: np.ndarray) -> "Tensor":
+    from torch_turboamp.operators import MultiCoil
+
+    return MultiCoil.calibrate(kspace, sets=1)[0].maps
+
+
+def _operator(
+    samples: np.ndarray, points: np.ndarray, shape: Shape, maps: Callable[[], Any], noise: Any
+) -> "NonCartesian":
     from torch_turboamp.operators import NonCartesian
 
-    return NonCartesian(points.astype(np.float32), shape, maps())
+    trajectory = points.astype(np.float32)
+    return NonCartesian.calibrate(samples, trajectory, shape, maps=maps(), noise=noise)[0]
 
 
 def _coordinates(variable: Variable) -> np.ndarray | None:

@@ -74,7 +74,9 @@ def anneal(
     noise = _FIRST_NOISE * detail.mean(1, keepdim=True) if data.noise is None else data.noise
     variance = detail * (_OF_EDGES * peak).clamp_min(_OF_DETAIL)
     if error is None:  # a start that has missed the scene has little detail, and a large misfit
-        variance = variance.maximum(_held_misfit(data, start.misfit) / scheme.system.ratio)
+        variance = variance.maximum(
+            _held_misfit(data, start.misfit) / (scheme.system.ratio * data.rows.filled)
+        )
     else:
         variance = variance.minimum(_OF_ERROR * error)
         noise = noise.minimum(error.mean(1, keepdim=True)) if data.noise is None else noise
