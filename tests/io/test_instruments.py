@@ -197,7 +197,7 @@ def test_slices_and_coils(shots, save, axes, expected):
 
 
 def test_several_coils_are_measured_as_they_are_read(shots):
-    (shot,) = shots(save_mat(VOLUME[0]), kspace=True)
+    (shot,) = shots(save_mat(VOLUME[0]), kspace=True, sets=1)
     operator = shot.build()
     phase = np.angle((operator.maps.numpy().conj() * COILS).sum(0))
     assert_measures(shot, SCENE * np.exp(1j * phase), 0.05)
