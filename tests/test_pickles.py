@@ -80,6 +80,7 @@ RELEASED = {
     "operators._multicoil": "MultiCoil",
     "operators._snapshot": "Snapshot",
     "operators._sparse": "Sparse",
+    "operators._tomography": "Tomography",
     "operators.adapters._scipy": "_NumpyMap _NumpyOperator",
 }
 

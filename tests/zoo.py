@@ -77,6 +77,8 @@ INSTRUMENTS = {
     "spectral": lambda s: operators.Snapshot(_rand(4, *s), shift=2),
     "leftward": lambda s: operators.Snapshot(_rand(2, *s), shift=-1),
     "sparse": lambda s: operators.Sparse((_rand(30, s[0] * s[1]) - 0.8).relu().to_sparse(), s),
+    "parallel-beam": lambda s: operators.Tomography([0, 25, 90, 140], s, 15, axis=0.7),
+    "fan-beam": lambda s: operators.Tomography([0, 70, 200], s, 19, 4 * max(s), 9, bin_size=1.5),
     "complex": lambda s: operators.Dense(_coils(30, s[0] * s[1]), s),
     "complex-real": lambda s: operators.Dense(_coils(15, s[0] * s[1]), s, real=True),
     "scanner": lambda s: operators.Fourier(_mask(s, 0.4), centered=True, origin="center"),

@@ -112,6 +112,7 @@ CATALOGUE = {
         "MRI with 8 coils; the ratio is of the lines", "_multicoil.simulate", _lines
     ),
     "ct": Entry("parallel-beam CT; the ratio sets the views", "_sparse.simulate_ct", _views),
+    "fan-beam": Entry("fan-beam CT; the ratio sets the views", "_tomography.simulate", _views),
     "sparse": Entry("your own sparse matrix", given="Sparse", array="matrix"),
     "blur": _fixed("a Gaussian blur of 1.6 pixels", "simulate_blur"),
     "box-blur": _fixed("a 9x9 box blur", "simulate_box_blur"),

@@ -13,6 +13,7 @@ from torch_turboamp.operators._multicoil import MultiCoil
 from torch_turboamp.operators._sampling import Fourier, Mask
 from torch_turboamp.operators._snapshot import Snapshot
 from torch_turboamp.operators._sparse import Sparse
+from torch_turboamp.operators._tomography import Tomography
 from torch_turboamp.operators.adapters import as_operator
 from torch_turboamp.operators.adapters._scipy import _NumpyMap, _NumpyOperator
 
@@ -31,6 +32,7 @@ __all__ = [
     "RandomDCT",
     "Snapshot",
     "Sparse",
+    "Tomography",
     "as_operator",
     "batched",
 ]

@@ -3,7 +3,6 @@
 import functools
 import math
 import warnings
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -12,6 +11,7 @@ import torch
 from torch import Tensor
 
 from torch_turboamp._checks import can_read, check_image_shape
+from torch_turboamp._tensors import Function
 from torch_turboamp.operators._arrays import ArrayOperator
 from torch_turboamp.operators._maps import LinearMaps, random_state
 from torch_turboamp.operators._matrix import check_columns
@@ -69,16 +69,15 @@ class Sparse(ArrayOperator):
         values = self.values.to(dtype)
         if self._is_learned() or not can_read(values):
             return self._by_indexing(values)
-        matrix = _csr(self.row_starts, self.columns, values, self._size)
+        matrix = csr(self.row_starts, self.columns, values, self._size)
 
         @functools.cache
         def transpose() -> Tensor:
             entries = values.index_select(0, self.order)
-            return _csr(self.column_starts, self.rows, entries, self._size[::-1])
+            return csr(self.column_starts, self.rows, entries, self._size[::-1])
 
-        return LinearMaps(
-            lambda x: _Product.apply(x.flatten(-2), lambda: matrix, transpose),
-            lambda y: _Product.apply(y, transpose, lambda: matrix).unflatten(-1, self.image_shape),
+        return differentiable(
+            lambda x: multiply(matrix, x), lambda y: multiply(transpose(), y), self.image_shape
         )
 
     def _by_indexing(self, values: Tensor) -> LinearMaps:
@@ -99,20 +98,29 @@ class Sparse(ArrayOperator):
 _LAYOUTS = torch.sparse_coo, torch.sparse_csr, torch.sparse_csc, torch.sparse_bsr, torch.sparse_bsc
 
 
+def differentiable(forward: Function, adjoint: Function, shape: tuple[int, ...]) -> LinearMaps:
+    """From a map of flattened images and its adjoint. Each is the other's backward pass."""
+    return LinearMaps(
+        lambda x: _Product.apply(x.flatten(-2), forward, adjoint),
+        lambda y: _Product.apply(y, adjoint, forward).unflatten(-1, shape),
+    )
+
+
+def multiply(matrix: Tensor, flat: Tensor) -> Tensor:
+    """``flat @ matrix.T``."""
+    if 0 < len(flat) <= _MOST_SEPARATE_PRODUCTS:
+        return torch.stack([matrix @ row for row in flat.contiguous()])
+    return (matrix @ flat.T.contiguous()).T
+
+
 class _Product(torch.autograd.Function):
-    """``x @ matrix.T``, with a product by the transpose as its backward pass."""
+    """A linear ``function`` of the rows of a matrix, on any leading dimensions."""
 
     @staticmethod
-    def forward(
-        ctx: Any, x: Tensor, get: Callable[[], Tensor], get_transpose: Callable[[], Tensor]
-    ) -> Tensor:
-        ctx.pair = get_transpose, get
-        flat, matrix = x.reshape(-1, x.shape[-1]), get()
-        if 0 < len(flat) <= _MOST_SEPARATE_PRODUCTS:
-            product = torch.stack([matrix @ row for row in flat.contiguous()])
-        else:
-            product = (matrix @ flat.T.contiguous()).T
-        return product.reshape(*x.shape[:-1], matrix.shape[0]).clone(
+    def forward(ctx: Any, x: Tensor, function: Function, transpose: Function) -> Tensor:
+        ctx.pair = transpose, function
+        product = function(x.reshape(-1, x.shape[-1]))
+        return product.reshape(*x.shape[:-1], product.shape[-1]).clone(
             memory_format=torch.contiguous_format
         )
 
@@ -138,7 +146,7 @@ def _starts(numbers: Tensor, count: int) -> Tensor:
     return torch.searchsorted(numbers.contiguous(), wanted).to(numbers.dtype)
 
 
-def _csr(starts: Tensor, indices: Tensor, values: Tensor, size: tuple[int, ...]) -> Tensor:
+def csr(starts: Tensor, indices: Tensor, values: Tensor, size: tuple[int, ...]) -> Tensor:
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Sparse (CSR tensor support|invariant checks)")
         return torch.sparse_csr_tensor(starts, indices, values, size, check_invariants=False)

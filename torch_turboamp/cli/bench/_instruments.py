@@ -11,6 +11,7 @@ _CASES = {
     "brain": "8-coil MRI, scored on held-out samples, beside BART if it is installed",
     "maps": "ESPIRiT on a simulated 15-coil slice, beside BART's; needs no data",
     "tooth": "CT from 20 of 181 views, beside total variation",
+    "fan-beam": "real fan-beam CT from 20 views, beside total variation",
     "runner": "snapshot video, beside GAP-TV",
     "drop": "the same",
     "bands": "28 simulated bands under a shifted mask, beside GAP-TV; needs no data",

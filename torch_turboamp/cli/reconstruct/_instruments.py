@@ -26,6 +26,10 @@ def add_instruments(parser: argparse.ArgumentParser) -> None:
     either("--snapshot", **file, help="the masks of a snapshot video or spectral camera")
     group.add_argument("--kspace", action="store_true", help="zero-filled MRI data, from any coils")
     either("--trajectory", **file, help="where radial or spiral MRI samples lie in k-space")
+    either("--angles", **file, help="the angle of each view of a CT sinogram")
+    arc = number(float, "a number of degrees other than 0", bool)
+    either("--arc", type=arc, metavar="DEGREES", help="or the turn that they share evenly, as 180")
+    group.add_argument("--sinogram", action="store_true", help="CT data that hold their own angles")
 
     add = parser.add_argument_group("the image").add_argument
     add("--shape", type=image_shape, metavar="HxW", help="its height and width")
@@ -44,6 +48,7 @@ def add_instruments(parser: argparse.ArgumentParser) -> None:
     _add_patterns(parser)
     _add_masks(parser)
     _add_cameras(parser)
+    _add_tomography(parser)
     _add_gaps(parser)
     _add_choices(parser)
 
@@ -139,7 +144,12 @@ def _add_cameras(parser: argparse.ArgumentParser) -> None:
         "periodic (default: open, or zero for a wide --psf)",
     )
     add("--stride", type=positive_int, metavar="N", help="--psf is N times finer than the frame")
-    add("--bin", type=positive_int, metavar="N", help="average NxN pixels of the frame and --psf")
+    add(
+        "--bin",
+        type=positive_int,
+        metavar="N",
+        help="average NxN pixels of the frame and --psf, or N bins of a sinogram",
+    )
     level = number(float, "a number", lambda value: True)
     add("--dark", type=level, metavar="COUNTS", help="the sensor's black level, to subtract")
     add(
@@ -151,6 +161,32 @@ def _add_cameras(parser: argparse.ArgumentParser) -> None:
     add("--volume", action="store_true", help="the planes of --psf are depths, even if three")
     add("--shift", type=int, metavar="PIXELS", help="how far each band lands right of the last")
     add("--shift-axis", choices=("x", "y"), help="y if they land below it (default: x)")
+
+
+def _add_tomography(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("CT, with all lengths in one unit").add_argument
+    positive = number(float, "a number above 0", lambda value: value > 0)
+    length: dict[str, Any] = {"type": positive, "metavar": "LENGTH"}
+    add("--source-distance", **length, help="from the axis, for a fan beam (default: parallel)")
+    add(
+        "--detector-distance",
+        type=number(float, "a number of at least 0", lambda value: value >= 0),
+        metavar="LENGTH",
+        help="from the axis (default: 0)",
+    )
+    add("--bin-size", **length, help="the spacing of the detector's bins (default: 1)")
+    add("--pixel-size", **length, help="of the image (default: a bin, as seen at the axis)")
+    add(
+        "--axis",
+        type=number(float, "a number", lambda value: True),
+        metavar="BINS",
+        help="of rotation, after the detector's centre (default: from the data)",
+    )
+    add("--clockwise", action="store_true", help="the source turns clockwise around the image")
+    add("--angle-units", choices=("degrees", "radians"), help="(default: from their range)")
+    add("--white-field", type=path, metavar="FILE", help="frames with no object, for raw counts")
+    add("--dark-field", type=path, metavar="FILE", help="frames with no beam; or use --dark")
+    add("--white", type=positive, metavar="COUNTS", help="one level in place of --white-field")
 
 
 def _add_gaps(parser: argparse.ArgumentParser) -> None:
@@ -173,6 +209,8 @@ def _add_choices(parser: argparse.ArgumentParser) -> None:
     add("--trajectory-variable", metavar="NAME", help="the array in the --trajectory file")
     add("--maps-variable", metavar="NAME", help="the array in the --maps file")
     add("--noise-variable", metavar="NAME", help="the array in the --noise-scan file")
+    add("--angles-variable", metavar="NAME", help="the array of angles")
+    add("--view-axis", type=int, choices=(0, 1, 2), help="the axis that counts a sinogram's views")
     ends = ("first", "last")
     add("--measurement-axis", choices=ends, help="the axis of length M in the inputs")
     add("--pattern-axis", choices=ends, help="the axis that counts the patterns or masks")

@@ -19,7 +19,8 @@ from torch_turboamp.cli.reconstruct._instruments import add_instruments
 from torch_turboamp.io.checks import reading
 from torch_turboamp.io.lab import Instrument
 from torch_turboamp.io.lab.instrument import Findings
-from torch_turboamp.io.lab.options import NAMES, flag, given
+from torch_turboamp.io.lab.options import INSTRUMENTS, NAMES, flag, given
+from torch_turboamp.io.lab.sinogram import is_data_exchange
 
 _HEADING = """\
 # What turboamp took each file to be. Correct it, and pass it back with --settings.
@@ -41,6 +42,8 @@ def gather_settings(args: argparse.Namespace) -> Settings:
     """Those of ``--settings``, under those of the command line."""
     typed = given(vars(args))
     if args.settings is None:
+        if not typed.keys() & INSTRUMENTS.keys() and all(map(is_data_exchange, args.inputs)):
+            typed["sinogram"] = True
         return Settings(typed)
     with reading(args.settings):
         try:

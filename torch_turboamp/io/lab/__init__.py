@@ -15,6 +15,7 @@ from torch_turboamp.io.lab.kspace import Scanner
 from torch_turboamp.io.lab.named import NamedPatterns
 from torch_turboamp.io.lab.patterns import GivenPatterns
 from torch_turboamp.io.lab.sampled import Sampled
+from torch_turboamp.io.lab.sinogram import Tomograph
 from torch_turboamp.io.lab.snapshot import SnapshotCamera
 from torch_turboamp.io.lab.trajectory import TrajectoryScanner
 
@@ -27,6 +28,7 @@ _INSTRUMENTS: dict[type, Callable[[Any], Instrument]] = {
     options.NamedOptions: NamedPatterns,
     options.BlurOptions: Blur,
     options.SnapshotOptions: SnapshotCamera,
+    options.SinogramOptions: Tomograph,
 }
 
 

@@ -177,6 +177,34 @@ class SnapshotOptions(Options):
     shift_axis: str | None = None
 
 
+@dataclass(frozen=True, kw_only=True)
+class SinogramOptions(Options):
+    per_file = (*Options.per_file, "view_axis", "angle_units", "axis")
+
+    sinogram: bool = True
+    angles: Path | None = None
+    angles_variable: str | None = None
+    angle_units: str | None = None
+    arc: float | None = None
+    clockwise: bool = False
+    view_axis: int | None = None
+    source_distance: float | None = None
+    detector_distance: float | None = None
+    pixel_size: float | None = None
+    bin_size: float | None = None
+    axis: float | None = None
+    shape: Shape | None = None
+    bin: int | None = None
+    white: float | None = None
+    dark: float | None = None
+    white_field: Path | None = None
+    dark_field: Path | None = None
+
+    @property
+    def allows_gaps(self) -> bool:
+        return True
+
+
 # The first of these flags that is given names the instrument.
 INSTRUMENTS: dict[str, type[Options]] = {
     "trajectory": TrajectoryOptions,
@@ -187,12 +215,16 @@ INSTRUMENTS: dict[str, type[Options]] = {
     "operator": NamedOptions,
     "psf": BlurOptions,
     "snapshot": SnapshotOptions,
+    "angles": SinogramOptions,
+    "arc": SinogramOptions,
+    "sinogram": SinogramOptions,
 }
 _NEEDS = {
     "block_size": "matrix",
     "valid_variable": "valid",
     "maps_variable": "maps",
     "noise_variable": "noise_scan",
+    "detector_distance": "source_distance",
 }
 
 
