@@ -8,10 +8,10 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
-from torch_turboamp.operators._sparse import csr, multiply
+from torch_turboamp.operators._sparse import csr
 
 # Views are taken in runs of about this many weights: fewer products against more scratch memory.
-_RUN = 2**23
+_RUN = 2**24
 # So many weights are kept, at 16 bytes each in float32. Any others are computed in each product,
 # which is some twenty times slower.
 MOST_KEPT = 2**28
@@ -76,14 +76,14 @@ class Views(NamedTuple):
 
     def forward(self, x: Tensor) -> Tensor:
         if self.matrices:
-            return multiply(self.matrices[0], x)
+            return _multiply(self.matrices[0], x)
         rows, weights = self._entries()
         terms = (x[:, None] * weights).flatten(1)
         return x.new_zeros(x.shape[0], self.size).index_add(1, rows.flatten().long(), terms)
 
     def adjoint(self, y: Tensor) -> Tensor:
         if self.matrices:
-            return multiply(self.matrices[1], y)
+            return _multiply(self.matrices[1], y)
         rows, weights = self._entries()
         readings = y.gather(1, rows.flatten().long().expand(y.shape[0], -1))
         return (readings.unflatten(1, rows.shape) * weights).sum(1)
@@ -141,6 +141,11 @@ class Views(NamedTuple):
         return across * zoom + origin, zoom * secant, *normal
 
 
+def _multiply(matrix: Tensor, x: Tensor) -> Tensor:
+    """Reading so large a matrix takes the time, so even two images share one pass."""
+    return (matrix @ x[0].contiguous())[None] if len(x) == 1 else (matrix @ x.T.contiguous()).T
+
+
 def _on(device: torch.device, matrix: scipy.sparse.csr_array) -> Tensor:
     arrays = matrix.indptr, matrix.indices, matrix.data
     starts, columns, values = (torch.tensor(array, device=device) for array in arrays)
@@ -157,6 +162,7 @@ def keep(runs: Sequence[Views]) -> list[Views]:
 
 
 def project(runs: Sequence[Views], x: Tensor) -> Tensor:
+    x = x.T.contiguous().T if runs[0].matrices else x  # once, for all runs
     return torch.cat([run.forward(x) for run in runs], 1)
 
 

@@ -2,7 +2,6 @@
 
 import math
 import warnings
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,10 +11,11 @@ from torch import Tensor
 from torch_turboamp._checks import can_read, check_count, check_image_shape
 from torch_turboamp.operators._arrays import ArrayOperator, as_tensor
 from torch_turboamp.operators._maps import LinearMaps, random_state
-from torch_turboamp.operators._projector import Beam, keep, project, project_back
+from torch_turboamp.operators._projector import Beam, project, project_back
 from torch_turboamp.operators._rotation_axis import find_axis
 from torch_turboamp.operators._sinogram import line_integrals, looks_like_radians
 from torch_turboamp.operators._sparse import differentiable
+from torch_turboamp.operators._symmetry import kept_maps
 
 _ANGLES = "a list of one or more angles in degrees"
 _RADIANS = "the angles span only a few degrees. If they are in radians, convert them."
@@ -150,10 +150,10 @@ class Tomography(ArrayOperator):
                     *y.shape[:-1], *beam.shape
                 ),
             )
-        runs = self.cached(
-            (dtype, beam), lambda: keep(beam.runs(self.angles.to(dtype), self.axis.to(dtype)))
+        maps = self.cached(
+            (dtype, beam), lambda: kept_maps(beam, self.angles.to(dtype), self.axis.to(dtype))
         )
-        return differentiable(partial(project, runs), partial(project_back, runs), beam.shape)
+        return differentiable(*maps, beam.shape)
 
     @property
     def _beam(self) -> Beam:
