@@ -13,7 +13,7 @@ from torch_turboamp.operators._sparse import csr
 # Views are taken in runs of about this many weights: fewer products against more scratch memory.
 _RUN = 2**24
 # So many weights are kept, at 16 bytes each in float32. Any others are computed in each product,
-# which is some twenty times slower.
+# which is some fifty times slower.
 MOST_KEPT = 2**28
 # In bins. A shadow's sloping sides are at least this wide, since the weights divide by that.
 _LEAST_SLOPE = 1e-4
