@@ -18,17 +18,21 @@ from torch_turboamp.operators._projector import Beam, keep, project, project_bac
 # The sinogram is resampled to so many bins in turn, with at most so many views. More of either
 # are slower, and a little more precise.
 _LEVELS = (32, 48), (64, 64), (144, 64)
-# The axis is sought this share of the detector to either side of its centre.
-_REACH = 0.46
+# The axis is sought this share of the detector to either side of its centre. At the second share,
+# it has to fit twice as well as one at the centre.
+_REACH, _FAR = 0.46, 0.35
 # The blur before resampling, in new bins. Less leaves aliasing, which favours some shifts.
 _BLUR = 0.8
 # The weight of the image's squared gradient, for each view. More bears noise, and less is sharper.
 _SMOOTHNESS = 0.02
-# Of conjugate gradients, and the most slices that are averaged. More of each is a little steadier.
-_STEPS, _SLICES = 30, 4
+# Of conjugate gradients. Views that leave a gap of so many degrees in the half turn need more.
+_STEPS, _GAP, _STEPS_WITH_GAP = 30, 25, 120
+# The most slices that are averaged: less noise against less detail.
+_SLICES = 4
 _FEWEST_VIEWS = 3
-# An axis is vague if the misfit doubles only this share of the detector away. Less warns more.
-_VAGUE = 0.017
+# An axis is vague if the misfit doubles only this share of the detector away, and so many bins.
+# Less warns more often.
+_VAGUE, _VAGUE_BINS = 0.017, 1.8
 # The other sense of rotation is pointed out if it leaves this share of the misfit.
 _FAR_BETTER = 0.8
 # An end of the detector sees air if it reads less than this share of the peak in every view.
@@ -72,7 +76,7 @@ def find_axis(sinograms: Tensor, angles: Tensor, beam: Beam) -> Found:
         level(-angles[chosen]).misfits([axis]).item() < _FAR_BETTER * misfit
     )
     # Rounded, so that the number that is reported gives the same operator.
-    return Found(round(axis, 2) + 0.0, width > _VAGUE * max(beam.bins, bins), turns_back)
+    return Found(round(axis, 2) + 0.0, width > max(_VAGUE * beam.bins, _VAGUE_BINS), turns_back)
 
 
 def richest(sinograms: Tensor) -> Tensor:
@@ -116,11 +120,13 @@ class _Fit:
         source = beam.source_distance and unit * beam.source_distance
         coarse = Beam((side, side), bins, source, 0, 1, 1)
         self.runs = keep(coarse.runs(angles, angles.new_zeros(())))
-        self.side, self.step = side, step
-        steps = torch.arange(bins, device=angles.device) - (bins - 1) / 2
+        self.side, self.step, self.far = side, step, _FAR * beam.bins
+        lines = (angles % 180).sort().values
+        self.steps = _STEPS_WITH_GAP if lines.diff(append=lines[:1] + 180).max() > _GAP else _STEPS
+        centres = torch.arange(bins, device=angles.device) - (bins - 1) / 2
         # Beyond an end that sees air, there is more of it.
         margin = math.ceil(2 * farthest + 4 * step)
-        self.places = step * steps + margin + (beam.bins - 1) / 2
+        self.places = step * centres + margin + (beam.bins - 1) / 2
         for pad, end in zip(((margin, 0), (0, margin)), ends, strict=True):
             sinogram = F.pad(sinogram, pad, value=math.nan if end else 0)
         self.sinogram = sinogram
@@ -129,14 +135,14 @@ class _Fit:
         """The deepest valley among shifts so far apart, by a parabola.
 
         The misfit also falls towards an open end of the detector, where fewer rays are measured
-        twice. So an end of the range counts only if there is no valley.
+        twice. So valleys far out count for less, and an end of the range only if there is none.
         """
         count = max(1, round(reach / spacing))
         shifts = [centre + spacing * n for n in range(-count, count + 1)]
         misfits = self.misfits(shifts).tolist()
         inner = range(1, len(shifts) - 1)
         valleys = [n for n in inner if misfits[n] < min(misfits[n - 1], misfits[n + 1])]
-        index = min(valleys or inner, key=misfits.__getitem__)
+        index = min(valleys or inner, key=lambda n: misfits[n] * (1 + (shifts[n] / self.far) ** 4))
         before, least, after = misfits[index - 1 : index + 2]
         if (curvature := before + after - 2 * least) <= 0:
             return _Valley(shifts[index], least, math.inf)
@@ -162,7 +168,7 @@ class _Fit:
             data = project_back(self.runs, root.square() * project(self.runs, x))
             return data + filtered(x, smoothness * rough)
 
-        solver = ConjugateGradients(_STEPS, 0, lambda x: filtered(x, gains))
+        solver = ConjugateGradients(self.steps, 0, lambda x: filtered(x, gains))
         x = solver.approach(normal, project_back(self.runs, root.square() * y))
         residual = root * (y - project(self.runs, x))
         return residual.square().sum(1) + (x * filtered(x, smoothness * rough)).sum(1)

@@ -74,6 +74,12 @@ class Tomography(ArrayOperator):
             )
         angles = _geometry("angles", angles, 1, _ANGLES)
         axis = _geometry("axis", axis, 0, "one number, the shift in bins")
+        reach = self._beam.radius * self._beam.magnification / self.bin_size
+        if can_read(axis) and axis.abs() > self.bins / 2 + reach:
+            raise ValueError(
+                f"an axis at {axis:g} puts the image beside the detector of {self.bins} bins. "
+                "Count the shift from its centre."
+            )
         for name, value in ("angles", angles), ("axis", axis.to(angles.device)):
             if isinstance(value, torch.nn.Parameter):
                 self.register_parameter(name, value)

@@ -132,9 +132,9 @@ class Tomograph(Instrument):
         y = line_integrals(torch.from_numpy(stored), views, white, dark)
         lengths = options.source_distance, options.detector_distance or 0
         beam = Beam((1, 1), y.shape[2], *lengths, 1, options.bin_size or 1)
-        axis, factor = self._axis(y, angles, beam, found), options.bin or 1
-        if factor > beam.bins:
+        if (factor := options.bin or 1) > beam.bins:
             raise ValueError(f"--bin {factor} is more than the sinogram's {beam.bins} bins")
+        axis = self._axis(y, angles, beam, found)
         bins, spare = divmod(beam.bins, factor)
         y = y[..., : bins * factor].unflatten(2, (bins, factor)).nanmean(3)
         axis, size = (axis + spare / 2) / factor, factor * beam.bin_size
