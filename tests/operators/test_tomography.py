@@ -69,7 +69,7 @@ def test_kept_shared_and_recomputed_weights_agree(step, beam, kept, monkeypatch)
     views = [Tomography([a], (12, 12), 15, axis=0.4, **beam) for a in angles.tolist()]
     expected = torch.cat([view(x) for view in views], 1)
     monkeypatch.setattr(_projector, "MOST_KEPT", kept)
-    monkeypatch.setattr(_projector, "_RUN", 1000)
+    monkeypatch.setattr(_projector, "_KEPT_RUN", 1000)
     op, y = Tomography(angles, (12, 12), 15, axis=0.4, **beam), torch.randn_like(expected)
     torch.testing.assert_close((op(x), op(x[0])), (expected, expected[0]))
     torch.testing.assert_close((op(x) * y).sum(), (x * op.adjoint(y)).sum())
@@ -121,7 +121,7 @@ def test_raw_slices_with_bad_readings():
     )
     white, dark = 100 + torch.poisson(gain.expand(20, 3, 56)), torch.full((3, 56), 100)
     counts[:, 0, 20], counts[:, 1, 33], counts[4, 2, 30], counts[5, 2, 9] = 0, 9000, np.inf, np.nan
-    white[..., 40] = 101
+    white[..., 40], counts[7, 1, 33] = 101, np.nan
     valid = torch.arange(56) != 12
     op, y = Tomography.calibrate(counts, angles, (48, 48), white=white, dark=dark, valid=valid)
     assert y.isnan().sum((1, 2)).tolist() == [48, 48, 34] and abs(op.axis - 3) < 0.15

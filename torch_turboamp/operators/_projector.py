@@ -4,16 +4,18 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import numpy as np
 import scipy.sparse
 import torch
 from torch import Tensor
 
 from torch_turboamp.operators._sparse import csr
 
-# Views are taken in runs of about this many weights: fewer products against more scratch memory.
-_RUN = 2**24
+# Weights are computed for runs of views that have about this many, and kept in matrices of the
+# second size. More of either takes fewer operations, and more scratch memory.
+_RUN, _KEPT_RUN = 2**20, 2**24
 # So many weights are kept, at 16 bytes each in float32. Any others are computed in each product,
-# which is some fifty times slower.
+# which is tens of times slower.
 MOST_KEPT = 2**28
 # In bins. A shadow's sloping sides are at least this wide, since the weights divide by that.
 _LEAST_SLOPE = 1e-4
@@ -57,8 +59,8 @@ class Beam(NamedTuple):
         most = _NEAREST * math.sqrt(2) * self.source_distance / self.pixel_size
         return max(1, min(side, int(most)))
 
-    def runs(self, angles: Tensor, axis: Tensor) -> list["Views"]:
-        count = max(1, _RUN // (self.span * math.prod(self.shape)))
+    def runs(self, angles: Tensor, axis: Tensor, weights: int = _RUN) -> list["Views"]:
+        count = max(1, weights // (self.span * math.prod(self.shape)))
         return [Views(self, part, axis) for part in angles.split(count)]
 
 
@@ -90,12 +92,17 @@ class Views(NamedTuple):
 
     def kept(self) -> "Views":
         """The same, with its weights as sparse matrices. SciPy transposes them with no sort."""
+        parts = [run._matrix() for run in self.beam.runs(self.angles, self.axis)]
+        matrix, device = scipy.sparse.vstack(parts, "csr"), self.angles.device
+        return self._replace(matrices=(_on(device, matrix), _on(device, matrix.T.tocsr())))
+
+    def _matrix(self) -> scipy.sparse.csr_array:
         rows, weights = (table.T.flatten().cpu().numpy() for table in self._entries())
-        pixels, device = math.prod(self.beam.shape), self.angles.device
-        starts = torch.arange(0, len(rows) + 1, len(rows) // pixels, dtype=torch.int32).numpy()
-        back = scipy.sparse.csr_array((weights, rows, starts), (pixels, self.size))
-        back.eliminate_zeros()
-        return self._replace(matrices=(_on(device, back.T.tocsr()), _on(device, back)))
+        pixels = math.prod(self.beam.shape)
+        starts = np.arange(0, len(rows) + 1, len(rows) // pixels, dtype=rows.dtype)
+        matrix = scipy.sparse.csc_array((weights, rows, starts), (self.size, pixels))
+        matrix.eliminate_zeros()
+        return matrix.tocsr()
 
     def _entries(self) -> tuple[Tensor, Tensor]:
         """The readings that each pixel adds to, and its weights in them: (views * span, H * W).
@@ -148,17 +155,17 @@ def _multiply(matrix: Tensor, x: Tensor) -> Tensor:
 
 def _on(device: torch.device, matrix: scipy.sparse.csr_array) -> Tensor:
     arrays = matrix.indptr, matrix.indices, matrix.data
-    starts, columns, values = (torch.tensor(array, device=device) for array in arrays)
+    starts, columns, values = (torch.from_numpy(array).to(device) for array in arrays)
     return csr(starts, columns, values, matrix.shape)
 
 
-def keep(runs: Sequence[Views]) -> list[Views]:
-    """With the weights of as many as there is room for."""
-    kept, room = [], MOST_KEPT
-    for run in runs:
-        kept.append(run.kept() if room > 0 else run)
-        room -= matrices[0].values().numel() if (matrices := kept[-1].matrices) else 0
-    return kept
+def keep(beam: Beam, angles: Tensor, axis: Tensor) -> list[Views]:
+    """The runs of these views, with the weights of as many as there is room for."""
+    runs, room = list[Views](), MOST_KEPT
+    for run in beam.runs(angles, axis, _KEPT_RUN):
+        runs += [run.kept()] if room > 0 else beam.runs(run.angles, axis)
+        room -= matrices[0].values().numel() if (matrices := runs[-1].matrices) else 0
+    return runs
 
 
 def project(runs: Sequence[Views], x: Tensor) -> Tensor:

@@ -119,7 +119,7 @@ class _Fit:
         unit = 1 / coarse.pixel_size  # so that the smoothness does not depend on the user's
         source = beam.source_distance and unit * beam.source_distance
         coarse = Beam((side, side), bins, source, 0, 1, 1)
-        self.runs = keep(coarse.runs(angles, angles.new_zeros(())))
+        self.runs = keep(coarse, angles, angles.new_zeros(()))
         self.side, self.step, self.far = side, step, _FAR * beam.bins
         lines = (angles % 180).sort().values
         self.steps = _STEPS_WITH_GAP if lines.diff(append=lines[:1] + 180).max() > _GAP else _STEPS

@@ -4,6 +4,7 @@ import math
 from typing import Any
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from torch_turboamp._checks import working_dtype
@@ -14,6 +15,8 @@ from torch_turboamp.operators._arrays import as_tensor
 _DEAD = 0.02
 # With fewer views than this, a bin may read the same in all of them by chance.
 _FEWEST_VIEWS = 4
+# A wider bin needs this share of its readings. With less, their mean belongs to another place.
+_ENOUGH = 0.75
 
 
 def line_integrals(
@@ -36,7 +39,7 @@ def line_integrals(
             )
         good = good & valid
     y, good = sinogram.movedim(views, -2), good.movedim(views, -2)
-    good = good & ~_stuck(y.detach())
+    good = good & ~_stuck(y.detach(), good)
     if white is not None:
         black = _field("dark", 0 if dark is None else dark, sinogram, views)
         gain = _field("white", white, sinogram, views) - black
@@ -50,6 +53,20 @@ def line_integrals(
     if not good.any():
         raise ValueError("no reading is valid: check the sinogram, and its white and dark fields")
     return y.where(good, math.nan).reshape(-1, *y.shape[-2:])
+
+
+def binned(y: Tensor, factor: int) -> Tensor:
+    """(slices, views, bins // factor), without the last few bins.
+
+    The mean is weighted by a triangle. A plain one keeps more detail than square pixels can show,
+    which comes out as ripples.
+    """
+    if factor == 1:
+        return y
+    bins = y.shape[2] // factor
+    pair = torch.stack([y.nan_to_num(0), y.isfinite().to(y.dtype)])[..., : bins * factor]
+    sums, shares = F.interpolate(pair, (y.shape[1], bins), mode="bilinear", antialias=True)
+    return (sums / shares).where(shares >= _ENOUGH, math.nan)
 
 
 def looks_like_radians(angles: Tensor) -> bool:
@@ -78,15 +95,15 @@ def _broadcasts(shape: tuple[int, ...], to: tuple[int, ...]) -> bool:
     return len(shape) <= len(to) and all(ours in (1, theirs) for ours, theirs in sides)
 
 
-def _stuck(y: Tensor) -> Tensor:
+def _stuck(y: Tensor, good: Tensor) -> Tensor:
     """(..., 1, bins): those that hold one value, which the nearest live bin on neither side reads.
 
     Air and the gaps between objects are constant too in a simulation, but their neighbours also
     read that value in some view, or there are none on one side.
     """
-    views, bins = y.shape[-2:]
-    first = y[..., :1, :]
-    constant = (y == first).all(-2, keepdim=True) & (views >= _FEWEST_VIEWS)
+    bins, value = y.shape[-1], y.where(good, -math.inf).amax(-2, keepdim=True)
+    constant = ((y == value) | ~good).all(-2, keepdim=True)
+    constant = constant & (good.sum(-2, keepdim=True) >= _FEWEST_VIEWS)
     if not constant.any():
         return constant
     places, stuck = torch.arange(bins, device=y.device), constant
@@ -95,5 +112,5 @@ def _stuck(y: Tensor) -> Tensor:
     for live in before, after:
         inside = live.clamp(0, bins - 1)
         beside = y.gather(-1, inside.expand(y.shape))
-        stuck = stuck & (live == inside) & (beside != first).all(-2, keepdim=True)
+        stuck = stuck & (live == inside) & (beside != value).all(-2, keepdim=True)
     return stuck

@@ -58,10 +58,10 @@ def kept_maps(beam: Beam, angles: Tensor, axis: Tensor) -> tuple[Function, Funct
     view = np.searchsorted(distinct, abs(rest), side="right") - 1
     pays = len(distinct) <= min(_FEWER, _MORE_WORK / len(codes)) * len(degrees)
     if not pays or beam.shape[0] != beam.shape[1]:
-        runs = keep(beam.runs(angles, axis))
+        runs = keep(beam, angles, axis)
         return partial(project, runs), partial(project_back, runs)
     shared = _Shared(
-        keep(beam.runs(angles.new_tensor(distinct), axis)),
+        keep(beam, angles.new_tensor(distinct), axis),
         [(code // 2, bool(code % 2)) for code in codes.tolist()],
         torch.tensor(move * len(distinct) + view, device=angles.device),
     )

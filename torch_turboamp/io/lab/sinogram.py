@@ -28,7 +28,7 @@ from torch_turboamp.io.variables import Variable, check_finite, single_precision
 from torch_turboamp.operators import Tomography
 from torch_turboamp.operators._projector import MOST_KEPT, Beam
 from torch_turboamp.operators._rotation_axis import WIDER, Found, find_axis, open_ends, richest
-from torch_turboamp.operators._sinogram import line_integrals, looks_like_radians
+from torch_turboamp.operators._sinogram import binned, line_integrals, looks_like_radians
 
 _ANGLES = r"(theta|angles?|degrees|radians)\W*(\w*\W)?$"
 _FIELDS = {"white": r"white|flat|bright|open_?beam", "dark": r"dark"}
@@ -68,7 +68,8 @@ class Tomograph(Instrument):
             raise ValueError("--arc gives the angles, in degrees: leave out the flags for a list")
         if options.measurement_axis:
             raise ValueError("a sinogram takes --view-axis, and not --measurement-axis")
-        self.noise_gain = 1 / (options.bin or 1)
+        if options.bin and options.bin > 1:  # the energy of the triangle that averages them
+            self.noise_gain = 2 / (3 * options.bin)
         if options.angles:
             with reading(options.angles):
                 variables = list_variables(options.angles, options.decimal)[0]
@@ -136,7 +137,7 @@ class Tomograph(Instrument):
             raise ValueError(f"--bin {factor} is more than the sinogram's {beam.bins} bins")
         axis = self._axis(y, angles, beam, found)
         bins, spare = divmod(beam.bins, factor)
-        y = y[..., : bins * factor].unflatten(2, (bins, factor)).nanmean(3)
+        y = binned(y, factor)
         axis, size = (axis + spare / 2) / factor, factor * beam.bin_size
         pixel = options.pixel_size or size / beam.magnification
         beam = beam._replace(bins=bins, bin_size=size, pixel_size=pixel)
