@@ -37,6 +37,8 @@ _VAGUE, _VAGUE_BINS = 0.017, 1.8
 _FAR_BETTER = 0.8
 # An end of the detector sees air if it reads less than this share of the peak in every view.
 _AIR = 0.08
+# Readings above this multiple of the peak are ignored. Less also drops a plate seen edge on.
+_SPIKE = 2.0
 # An object that leaves the detector is given an image this many times as wide as it.
 WIDER = 1.5
 
@@ -49,8 +51,9 @@ class Found(NamedTuple):
 
 def open_ends(sinogram: Tensor) -> tuple[bool, bool]:
     """Whether the object's shadow leaves the detector, at its start and at its end."""
-    ends, peak = _ends(sinogram), sinogram.nan_to_num(0).abs().amax(1).median()
-    first, last = (ends.nan_to_num(0).abs().amax(0) > _AIR * peak).tolist()
+    noise = sinogram.diff(2).abs().nanmedian().nan_to_num(0)  # about 1.7 deviations
+    most = _AIR * _peak(sinogram) + noise
+    first, last = (_ends(sinogram).nan_to_num(0).abs().amax(0) > most).tolist()
     return first, last
 
 
@@ -58,6 +61,7 @@ def find_axis(sinograms: Tensor, angles: Tensor, beam: Beam) -> Found:
     """The one axis of ``sinograms`` (slices, views, bins), which are NaN where left out."""
     order = angles.argsort()
     sinogram, angles = richest(sinograms)[order], angles[order]
+    sinogram = sinogram.where(sinogram.abs() <= _SPIKE * _peak(sinogram), math.nan)
     known = sinogram[sinogram.isfinite()]
     if len(angles) < _FEWEST_VIEWS or not len(known) or known.min() == known.max():
         return Found(0.0, vague=True)
@@ -84,6 +88,11 @@ def richest(sinograms: Tensor) -> Tensor:
     spread = (sinograms - sinograms.nanmean((1, 2), keepdim=True)).square().nansum((1, 2))
     numbers = spread.topk(min(_SLICES, len(spread))).indices
     return sinograms[numbers[spread[numbers] >= spread.max() / 2]].mean(0)
+
+
+def _peak(sinogram: Tensor) -> Tensor:
+    """That of a typical view."""
+    return sinogram.nan_to_num(0).abs().amax(1).median()
 
 
 def _ends(sinogram: Tensor) -> Tensor:
@@ -124,6 +133,7 @@ class _Fit:
         lines = (angles % 180).sort().values
         self.steps = _STEPS_WITH_GAP if lines.diff(append=lines[:1] + 180).max() > _GAP else _STEPS
         centres = torch.arange(bins, device=angles.device) - (bins - 1) / 2
+        self.filled = sinogram.isfinite().float().mean()
         # Beyond an end that sees air, there is more of it.
         margin = math.ceil(2 * farthest + 4 * step)
         self.places = step * centres + margin + (beam.bins - 1) / 2
@@ -179,4 +189,5 @@ class _Fit:
         blur = (-(((fine - self.places - shift) / (_BLUR * self.step)) ** 2) / 2).softmax(0)
         blur = blur * (blur > 1e-8)
         share = self.sinogram.isfinite().to(blur.dtype) @ blur
-        return (self.sinogram.nan_to_num(0) @ blur / (share + 1e-6)).flatten(), share.flatten() ** 4
+        readings = self.sinogram.nan_to_num(0) @ blur / (share + 1e-6)
+        return readings.flatten(), (share / self.filled).clamp_max(1).flatten() ** 4
