@@ -82,6 +82,7 @@ RELEASED = {
     "operators._non_cartesian": "NonCartesian",
     "operators._snapshot": "Snapshot",
     "operators._sparse": "Sparse",
+    "operators._tomography": "Tomography",
     "operators.adapters._scipy": "_NumpyMap _NumpyOperator",
 }
 

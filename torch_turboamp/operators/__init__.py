@@ -15,6 +15,7 @@ from torch_turboamp.operators._non_cartesian import NonCartesian
 from torch_turboamp.operators._sampling import Fourier, Mask
 from torch_turboamp.operators._snapshot import Snapshot
 from torch_turboamp.operators._sparse import Sparse
+from torch_turboamp.operators._tomography import Tomography
 from torch_turboamp.operators.adapters import as_operator
 from torch_turboamp.operators.adapters._scipy import _NumpyMap, _NumpyOperator
 
@@ -35,6 +36,7 @@ __all__ = [
     "RandomDCT",
     "Snapshot",
     "Sparse",
+    "Tomography",
     "as_operator",
     "batched",
 ]

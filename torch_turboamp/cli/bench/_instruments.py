@@ -15,6 +15,7 @@ _CASES = {
     "cine": "the same, of twelve frames that have no centre of their own",
     "spiral": "a third of the arms of a real 8-coil spiral scan, beside BART",
     "tooth": "CT from 20 of 181 views, beside total variation",
+    "fan-beam": "real fan-beam CT from 20 views, beside total variation",
     "runner": "snapshot video, beside GAP-TV",
     "drop": "the same",
     "bands": "28 simulated bands under a shifted mask, beside GAP-TV; needs no data",
