@@ -66,7 +66,7 @@ def test_batches_copies_and_casts(name):
         torch.testing.assert_close(twin.to(torch.float64).float()(x), y)
     arrays = ("mask",) if name.startswith("weighted") else ARRAYS
     twin.load_state_dict({k: 2 * v if k in arrays else v for k, v in op.state_dict().items()})
-    torch.testing.assert_close(twin(x), y if name.startswith("scanner") else 2 * y)
+    torch.testing.assert_close(twin(x), 2 * y if set(arrays) & set(op.state_dict()) else y)
 
 
 ARRAYS = "maps", "kernel", "masks", "values", "matrix"
@@ -126,7 +126,7 @@ def test_state_dict_keys_are_frozen():
     ]
 
 
-@pytest.mark.parametrize("name", ["coils-rows", "spectral"])
+@pytest.mark.parametrize("name", ["coils-rows", "spectral", "fan-beam"])
 def test_the_layer_stays_on_fake_cuda(name):
     op = zoo.INSTRUMENTS[name]((8, 12))
     y, layer = op(image(op, 2, dtype=torch.float32)), TurboAMP(op, iterations=2)
