@@ -29,6 +29,8 @@ def split_call(call: Call, together: Together) -> list[Call]:
     """Runs of its images, in their order, each with one of our operators."""
     y, operator, noise, valid, x0 = call
     refuse_vmap(y, noise, valid, x0, operator)
+    if valid is None and getattr(operator, "_allows_gaps", False) and isinstance(y, Tensor):
+        valid = y.isfinite() if can_read(y) and not y.isfinite().all() else None
     if valid is not None:
         y, valid = without_invalid(y, valid)
     problems = split_problems(y, operator, noise)

@@ -125,7 +125,7 @@ def test_raw_slices_with_bad_readings():
     valid = torch.arange(56) != 12
     op, y = Tomography.calibrate(counts, angles, (48, 48), white=white, dark=dark, valid=valid)
     assert y.isnan().sum((1, 2)).tolist() == [48, 48, 34] and abs(op.axis - 3) < 0.15
-    images = TurboAMP(op)(y, valid=y.isfinite())
+    images = TurboAMP(op)(y)
     assert error(images[:, 0] / density[:, None, None], drawn((48, 48)).expand(3, -1, -1)) < 0.08
 
 

@@ -53,6 +53,12 @@ class Operator(nn.Module):
     z_stack: bool = False
     # Set where each image of a batch has a map of its own.
     _batch_size: int | None = None
+    # Of coil maps. They are the image's last axis before its rows, and count as parts of a frame.
+    _sets = 1
+    # Whether neighbouring readings predict each other, so that held-out ones show the noise.
+    _readings_overlap = False
+    # Whether readings that are NaN or infinite are left out with no ``valid``.
+    _allows_gaps = False
 
     def __init__(self, image_shape: tuple[int, ...]) -> None:
         super().__init__()

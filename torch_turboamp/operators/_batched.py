@@ -86,7 +86,7 @@ class Stacked(PerImage):
         self._batch_size, self.white_aliasing = len(members), members[0].white_aliasing
         self.complex_image = members[0].complex_image
         self.complex_measurements = members[0].complex_measurements
-        self.stacked, self.sets = members[0].stacked, getattr(members[0], "sets", 1)
+        self.stacked, self._sets = members[0].stacked, members[0]._sets
         self.z_stack = members[0].z_stack
         self._members, self.stack = tuple(members), members[0]._stack(members)
         self._cache = self.stack._cache = cache

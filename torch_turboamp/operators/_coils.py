@@ -14,16 +14,16 @@ from torch_turboamp.operators._maps import LinearMaps
 
 
 class Coils(ArrayOperator):
-    """Each coil sees the sum over the sets of its map times that set's image.
-
-    Attributes:
-        sets: of maps. With more than one, the maps and the image have an axis for them.
-    """
+    """Each coil sees the sum over the sets of its map times that set's image."""
 
     maps: Tensor
-    sets = 1  # for pickles that have none
     white_aliasing = False
     complex_image = complex_measurements = True
+
+    @property
+    def sets(self) -> int:
+        """Of maps. With more than one, the maps and the image have an axis for them."""
+        return self._sets
 
     def combine(self, image: Tensor) -> Tensor:
         """One image (..., H, W) from those of the sets (..., sets, H, W), if there are several.
@@ -43,7 +43,7 @@ class Coils(ArrayOperator):
         return torch.linalg.vector_norm(seen.sum(-4), dim=-3) * (first + (first == 0)).sgn()
 
     def _attach_coils(self, maps: Tensor, sets: int, noise_covariance: Any) -> None:
-        self.sets = sets
+        self._sets = sets
         self._attach("maps", maps)
         if noise_covariance is None:
             return

@@ -46,6 +46,7 @@ class Tomography(ArrayOperator):
     angles: Tensor
     axis: Tensor
     white_aliasing = False
+    _readings_overlap = _allows_gaps = True
 
     def __init__(
         self,
@@ -104,8 +105,8 @@ class Tomography(ArrayOperator):
     ) -> tuple["Tomography", Tensor]:
         """The operator, with the ``axis`` that the data show, and the measurements (slices, 1, M).
 
-        Dead, stuck and infinite readings are NaN in the measurements, so pass
-        ``valid=y.isfinite()`` to the layer. The geometry's arguments are the constructor's.
+        Dead, stuck and infinite readings are NaN in the measurements, and the layer leaves them
+        out. The geometry's arguments are the constructor's.
 
         Args:
             sinogram: (views, bins), or (slices, views, bins); or (views, slices, bins) if only

@@ -16,6 +16,7 @@ examples:
   turboamp reconstruct scan.h5 --kspace --format tiff --uncertainty -o images/
   turboamp reconstruct meas.dat --kspace --format nifti -o images/
   turboamp reconstruct radial.cfl --trajectory spokes.cfl --format cfl -o images/
+  turboamp reconstruct sinogram.npy --angles angles.npy --bin 2 -o images/
   turboamp reconstruct raw.tif --psf psf.tif --bin 8 --bounds 0 none -o images/
   turboamp reconstruct scene.mat --snapshot mask.mat --shift 2 -o images/
   torchrun --nproc-per-node 4 -m torch_turboamp reconstruct measured/ -o images/

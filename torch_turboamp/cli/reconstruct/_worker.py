@@ -132,7 +132,7 @@ class Worker:
             noise = torch.tensor([frame.noise_variance for frame in frames], device=self.device)
         shots = [frame.shot for frame in frames]
         operator = batched(members) if len(set(members)) > 1 else members[0]
-        sets = getattr(members[0], "sets", 1)
+        sets = members[0]._sets
         most = max(shot.y.shape[1] for shot in shots)
         padded = [np.pad(shot.y, ((0, 0), (0, most - shot.y.shape[1]))) for shot in shots]
         y = torch.from_numpy(np.stack(padded)).to(self.device)

@@ -35,7 +35,7 @@ class Axes:
         self.image_shape, self.complex_image = operator.image_shape, operator.complex_image
         self.shape = height, width = operator.image_shape[-2:]
         planes = math.prod(operator.image_shape[:-2])
-        self.sets = getattr(operator, "sets", 1)
+        self.sets = operator._sets
         self.frames = planes // self.sets
         self.planes = planes * (1 + operator.complex_image)
         self.region = operator.region_shape if regional and operator.region_shape else self.shape

@@ -114,7 +114,7 @@ def _survey(system: System, request: Request, answers: _Answers) -> Route:
         route = replace(route, field=view)
     uneven = (spread(system, route) - _SPREAD[0]) / (_SPREAD[1] - _SPREAD[0])
     spare = phase_in(total(route.freedom) / system.unknowns - 1, SPARE_ROWS)
-    trust = uneven.clamp(0, 1).maximum(spare)
+    trust = uneven.clamp(float(operator._readings_overlap), 1).maximum(spare)
     trusted = answers.ask(system, "trusted", lambda: bool(trust.any()), True)
     route = replace(route, trust=trust, trusted=trusted)
     if system.is_stack:  # no filter of one plane suits it
