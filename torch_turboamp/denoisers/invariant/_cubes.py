@@ -15,23 +15,26 @@ from torch_turboamp.denoisers._tiles import pick
 
 # The side of a cube in pixels. Larger ones suit smooth areas a little better, and cost more.
 _SIDE = 8
-# The squared threshold at unit frequency, over the noise variance, and the power of the frequency
-# that it follows: less aliasing, or more detail.
-_THRESHOLD, _POWER = 10.0, 1.5
+# The squared threshold at unit frequency, over the noise variance: less aliasing, or more detail.
+_THRESHOLD = 10.0
 # Of a cosine's frequency across the stack, in half cycles, beside that in space, in half cycles a
 # pixel; and for each frame, since more frames need a firmer prior. A higher one takes neighbouring
 # frames to be more alike.
-_ACROSS = 0.006
+_ACROSS = 0.011
 # The share of every coefficient that stays. It damps the solver's swings, and slows it.
-_KEPT = 0.25
-# Factors on the threshold: for a cube's mean in each frame, where more would flatten a narrow
-# spectrum; and for the detail that all frames share, where less lets in aliasing.
-_OF_MEAN, _OF_SHARED = 0.05, 1.9
-# A cube counts as half still at this change, over the variance. More is sharper where nothing
-# moves, and leaves more of the mask in what moves slowly. Its mean counts by the second number.
-_STILL, _MEAN_CHANGE = 3.5, 0.1
+_KEPT = 0.18
+# A factor on the threshold for a cube's mean in each frame. More would flatten a narrow spectrum.
+_OF_MEAN = 0.045
+# The same for the detail that all frames share, for each other frame that aliases into it, up to so
+# many: less aliasing, or more detail.
+_OF_SHARED, _MOST_OTHERS = 0.53, 7
+# A cube is half still if its change is this multiple of its shared detail above the next frequency.
+# More is sharper where nothing moves, and leaves more of the mask in what moves slowly.
+_STILL, _FINE = 3.0, 0.4
+# The weight of the stack's typical cube in that, beside the cube's own. More, the other way round.
+_TYPICAL = 2.0
 # Pixels darker than this many deviations say little of a profile, which is then flat.
-_DARK = 3.0
+_DARK = 1.7
 # Each pass moves the cubes by these fractions of their size, which spread them most evenly.
 _STRIDES = (0.6180, 0.7549, 0.5698)
 
@@ -44,10 +47,10 @@ def shrink_cubes(stack: Tensor, variance: Tensor, noise_share: Tensor, count: Te
 
     shared = u . c,  rest = c - u shared,  c <- u shrunk(shared) + shrunk(rest)
     shrunk(c) = c (kept + (1 - kept) max(0, 1 - limit / c^2))
-    limit = threshold variance (|f|^power + (across T t)^2)
+    limit = threshold variance (|f|^2 + (across T t)^2)
 
-    What changes across the stack aliases into the shared part. So that part's limit falls with the
-    rest, down to the ``noise_share`` (B,) of the variance that is noise in the readings.
+    What changes across the stack aliases into the shared part. So in a still cube, that part's
+    limit falls to the ``noise_share`` (B,) of the variance that is noise in the readings.
     """
     batch, frames, height, width = stack.shape
     late, down, right = (count * constant(_STRIDES, stack)).frac()
@@ -60,7 +63,7 @@ def shrink_cubes(stack: Tensor, variance: Tensor, noise_share: Tensor, count: Te
     f = f[:, None].hypot(f).view(-1, 1)[1:]
     variance, noise_share = variance.view(-1, 1, 1, 1), noise_share.view(-1, 1, 1, 1)
     within, across = (
-        _THRESHOLD * variance * x for x in (f**_POWER, (_ACROSS * frames * t[:, None, None]) ** 2)
+        _THRESHOLD * variance * x for x in (f**2, (_ACROSS * frames * t[:, None, None]) ** 2)
     )
 
     pixels, back = _squares(height, width, down, right)
@@ -73,15 +76,26 @@ def shrink_cubes(stack: Tensor, variance: Tensor, noise_share: Tensor, count: Te
     shared, swing = (u * detail).sum(1, keepdim=True), mean - flat * level
     rest = torch.addcmul(detail, u, shared, value=-1)
 
-    # Coarse coefficients are measured best, so they count most.
-    energy, weights = rest.square(), (f**-2 / (f**-2).sum()).T
-    change = (weights @ energy + _MEAN_CHANGE * swing.square()).mean(1, keepdim=True)
-    aliased = noise_share + (1 - noise_share) * change / (change + _STILL * variance + _least(u))
-    shared = _shrunk(shared, shared.square(), _OF_SHARED * aliased * within)
+    energy, shared_energy, swing_energy = rest.square(), shared.square(), swing.square()
+    aliased = noise_share + (1 - noise_share) * _moving(energy, swing_energy, shared_energy, f)
+    others = _OF_SHARED * min(frames - 1, _MOST_OTHERS)
+    shared = _shrunk(shared, shared_energy, others * aliased * within)
     detail = _shrunk(rest, energy, within + across).addcmul(u, shared)
-    mean = flat * level + _shrunk(swing, swing.square(), _OF_MEAN * across)
+    mean = flat * level + _shrunk(swing, swing_energy, _OF_MEAN * across)
     cubes = in_space @ torch.cat([mean, detail], 2)
     return (in_time @ pick(cubes.flatten(2), back)).view(stack.shape)
+
+
+def _moving(rest: Tensor, swing: Tensor, shared: Tensor, f: Tensor) -> Tensor:
+    """From 0 to 1 for each cube, by the energies of its coefficients.
+
+    Motion changes the coarse ones, which are measured best. The fine shared ones would hold its
+    aliasing. Where most cubes move, the slowest are taken to move too.
+    """
+    coarse, fine = ((x / x.sum()).T for x in (f**-2, (f > _FINE).to(f.dtype)))
+    change = (coarse @ rest + swing).mean(1, keepdim=True) + _least(f)
+    odds = 2 * (change.log() - (_STILL * fine @ shared + _least(f)).log())
+    return odds.logaddexp(odds.mean(3, keepdim=True) + math.log(_TYPICAL)).sigmoid()
 
 
 def _shrunk(c: Tensor, energy: Tensor, limit: Tensor) -> Tensor:

@@ -24,7 +24,7 @@ _STEPS = 50
 # The most momentum. More is faster, and overshoots.
 _MOMENTUM = 0.9
 # The denoiser's variance over that of one step's noise: smooth against sharp.
-_STRENGTH = 0.01
+_STRENGTH = 0.002
 # The background that is added to readings and predictions, over their mean. It bounds the weights.
 _BACKGROUND = 0.02
 # The error over the volume's detail: 0.03 to 0.2 on simulated shells, filaments and cells.
