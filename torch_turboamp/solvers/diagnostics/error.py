@@ -52,7 +52,7 @@ _BLIND_POWER, _UNCHECKED = 150, 0.5
 # A stack's error over its last correction, as a factor and a power of the pixels to a reading;
 # and the share of the noise that stays. The first two were set on simulated videos and spectra of
 # 4 to 28 frames, and the third on the sweep.
-_STACK_FACTOR, _STACK_POWER, _STACK_NOISE = 1.2, 1.55, 0.12
+_STACK_FACTOR, _STACK_POWER, _STACK_NOISE = 2.2, 1.55, 0.12
 # Maps are averaged over squares of these sides: one of the operator, and one of the image's edges.
 _OPERATOR_SIDE, _EDGE_SIDE = 7, 3
 # The least activity of a pixel over the mean. Less narrows the intervals of flat parts.
@@ -78,7 +78,7 @@ def measured_error(fit: Fit) -> Error:
 def stack_error(fit: Fit) -> Error:
     """A stack's aliasing shows in what the prior leaves of its readings."""
     system = fit.system
-    factor = _STACK_FACTOR / system.ratio**_STACK_POWER / system.area
+    factor = _STACK_FACTOR / min(1, system.ratio) ** _STACK_POWER / system.area
     return Error(system.energy(fit.correction) * factor + _STACK_NOISE * fit.noise + FLOOR)
 
 

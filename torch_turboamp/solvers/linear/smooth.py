@@ -66,9 +66,10 @@ class Smoother:
         common = data if weighted or data.rows.maps else select(data, slice(1))
 
         def make() -> Point:
-            # On a stack, such a reference would outlast the iteration.
-            count = WARM_STEPS // 2 if self.linear.system.is_stack else steps
-            return self._problem(common).reference(y[: common.y.shape[0]], count)
+            problem, readings = self._problem(common), y[: common.y.shape[0]]
+            if self.linear.system.is_stack:
+                return problem.descend(self._still(common, readings), steps)
+            return problem.reference(readings, steps)
 
         fit = make() if weighted else self.route.remembered(("fit", steps), make)
         return map_tensors(lambda x: x.expand(data.y.shape[0], -1, -1, -1), fit)

@@ -23,6 +23,8 @@ from torch_turboamp.solvers.problem import Data, System
 
 # How much more image energy the lower of two bands holds than the upper, as a share of the upper.
 _FALL_FROM_CORNER, _FALL_FROM_CURVATURE = 2.5, 0.5
+# The same in a stack, whose frames alias into each other. Less lets noise pass for a still texture.
+_FALL_IN_A_STACK = 0.9
 # Photographs have a faint white grain, so this share of the variance is left to the image.
 _GRAIN = 1e-3
 # Larger tiles are steadier, and find fewer calm places.
@@ -77,14 +79,15 @@ def from_smooth_fit(system: System, data: Data, fit: Tensor, reference: Tensor) 
         side = math.ceil(math.sqrt(_SAMPLES_PER_TILE * system.unknowns / max(1, rows)))
         fewest.setdefault(tuple(length // max(1, length // side) for length in system.shape), rows)
     (tile, _), *others = fewest.items()
-    estimate = _in_calm_tiles(fit, reference, tile)
+    fall = _FALL_IN_A_STACK if system.is_stack else _FALL_FROM_CURVATURE
+    estimate = _in_calm_tiles(fit, reference, tile, fall)
     for tile, rows in others:
         more = data.rows.filled * (system.rows * system.regions) > rows - 1 / 2
-        estimate = torch.where(more, _in_calm_tiles(fit, reference, tile), estimate)
+        estimate = torch.where(more, _in_calm_tiles(fit, reference, tile, fall), estimate)
     return _beyond_grain(estimate, mean_square(centred(fit)) + FLOOR / _GRAIN)
 
 
-def _in_calm_tiles(fit: Tensor, reference: Tensor, tile: tuple[int, ...]) -> Tensor:
+def _in_calm_tiles(fit: Tensor, reference: Tensor, tile: tuple[int, ...], fall: float) -> Tensor:
     def roughness(x: Tensor) -> list[Tensor]:
         return [F.avg_pool2d(term, tile) for term in (laplacian(x).square(), gradient_energy(x))]
 
@@ -97,7 +100,7 @@ def _in_calm_tiles(fit: Tensor, reference: Tensor, tile: tuple[int, ...]) -> Ten
     top, wide = map(relative, roughness(fit), roughness(reference))
     weight = ((wide.amin((1, 2, 3), keepdim=True) + FLOOR) / (wide + FLOOR)).square()
     top, wide = (total(weight * term) / total(weight) for term in (top, wide))
-    return (top - (wide - top).clamp_min(0) / _FALL_FROM_CURVATURE).clamp_min(0)
+    return (top - (wide - top).clamp_min(0) / fall).clamp_min(0)
 
 
 def _beyond_grain(estimate: Tensor, contrast: Tensor) -> Tensor:
