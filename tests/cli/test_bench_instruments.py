@@ -93,3 +93,16 @@ def test_fista_against_scipy():
     matrix, y = torch.randn(30, 16, dtype=torch.float64), torch.randn(30, dtype=torch.float64)
     found = non_negative_fista(Dense(matrix, (4, 4)), y, 400).flatten()
     np.testing.assert_allclose(found, scipy.optimize.nnls(matrix, y)[0], atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("case", "least"), [("folded", [37.7]), ("unequal_noise", [42.0, 42.5]), ("cine", [32.4])]
+)
+def test_the_simulated_scans(case, least, data_dir, turboamp, monkeypatch):
+    monkeypatch.setattr(shutil, "which", lambda _: None)
+    assert (
+        turboamp(f"bench instruments {case} --data {data_dir} --presets default --repeats 1") == 0
+    )
+    (rows,) = json.loads(Path("turboamp-bench/instruments.json").read_text())["cases"].values()
+    for row, bar in zip(rows[-1 - len(least) : -1], least, strict=True):
+        assert row["PSNR (dB)"] >= bar and row["status"] == "converged"

@@ -126,7 +126,7 @@ def test_state_dict_keys_are_frozen():
     ]
 
 
-@pytest.mark.parametrize("name", ["coils-rows", "spectral", "fan-beam"])
+@pytest.mark.parametrize("name", ["coils-rows", "spectral", "fan-beam", "frames-rows"])
 def test_the_layer_stays_on_fake_cuda(name):
     op = zoo.INSTRUMENTS[name]((8, 12))
     y, layer = op(image(op, 2, dtype=torch.float32)), TurboAMP(op, iterations=2)

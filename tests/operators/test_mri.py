@@ -1,19 +1,10 @@
-import numpy as np
 import pytest
 import torch
+from scans import AXES, to_kspace
 
 from torch_turboamp import TurboAMP
 from torch_turboamp.catalogue.spec import build_operator
 from torch_turboamp.operators import Fourier, MultiCoil
-
-AXES = (-2, -1)
-
-
-def to_kspace(x):
-    spectrum = np.fft.fft2(np.fft.ifftshift(x, AXES), norm="ortho")
-    return torch.from_numpy(np.fft.fftshift(spectrum, AXES)).to(
-        torch.as_tensor(x).dtype.to_complex()
-    )
 
 
 @pytest.fixture
