@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 import scipy.fft
+import scipy.ndimage
 import torch
 from torch._subclasses.fake_tensor import FakeTensorMode
 
@@ -17,21 +18,34 @@ def one_pass(denoiser, noisy, variance, stack, estimate=None):
     return denoiser.step(plan, noisy, noise, denoiser.start(plan, noisy, noise)).image
 
 
-def test_cubes_against_scipy():
-    stack = torch.randn(1, 6, 16, 8, dtype=torch.float64)
+def test_cubes_against_scipy(monkeypatch):
+    """The cube's mean is alike in all frames, so what they share is the first cosine in time."""
+    monkeypatch.setattr(_cubes, "_OF_STEPS", 0)
+    c = np.random.RandomState(0).randn(6, 8, 8)
+    c[1:, 0, 0] = 0
+    stack = torch.tensor(scipy.fft.idctn(c, norm="ortho"))[None].repeat(1, 1, 2, 1)
     t, u, v = np.meshgrid(np.arange(6), np.arange(8) / 8, np.arange(8) / 8, indexing="ij")
     limit = _cubes._THRESHOLD * 0.1 * (u**2 + v**2 + (_cubes._ACROSS * 6 * t) ** 2)
-    c = scipy.fft.dctn(stack[0, :, 8:].numpy(), norm="ortho")
-    c *= _cubes._KEPT + (1 - _cubes._KEPT) * np.maximum(0, 1 - limit / c**2)
+    limit[0] *= _cubes._OF_SHARED * 5 / _cubes._MOST_OTHERS
+    c *= _cubes._KEPT + (1 - _cubes._KEPT) * np.maximum(0, 1 - limit / (c**2 + 1e-99))
     found = one_pass(denoisers.InvariantTree(), stack, 0.1, (1, 6, 1))
     torch.testing.assert_close(found[0, :, 8:], torch.tensor(scipy.fft.idctn(c, norm="ortho")))
+
+
+def test_small_steps_are_smoothed_and_large_ones_stay():
+    ripple, edge = 0.01 * torch.rand(1, 4, 5, 6), 1000.0 * (torch.arange(6) > 2).expand(1, 4, 5, 6)
+    smoothed = ripple + torch.tensor(scipy.ndimage.laplace(ripple, mode="nearest")) / 8
+    torch.testing.assert_close(_cubes._with_steps_shrunk(ripple, torch.ones(1)), smoothed)
+    torch.testing.assert_close(
+        _cubes._with_steps_shrunk(edge, torch.ones(1)), edge, atol=1e-3, rtol=0
+    )
 
 
 @pytest.mark.parametrize("shape", [(5, 1, 3), (7, 9, 17), (28, 16, 10)])
 def test_every_pass_is_orthogonal(shape):
     stack = torch.randn(2, *shape, dtype=torch.float64)
     for count in torch.arange(12, dtype=torch.float64):
-        torch.testing.assert_close(_cubes.shrink_cubes(stack, stack.new_zeros(2), count), stack)
+        torch.testing.assert_close(_cubes.shrink_cubes(stack, *stack.new_zeros(2, 2), count), stack)
 
 
 @pytest.mark.parametrize("kind", [denoisers.InvariantTree, denoisers.NonLocal])

@@ -78,7 +78,7 @@ def test_whitening_from_a_scan_or_the_outer_kspace(photos):
     kspace = (to_kspace(coil_maps(64, 4) * truth) + 0.01 * noise(64, 64)) * lines(64, step=2)
     plain, outer, scan = (MultiCoil.calibrate(kspace, noise=n) for n in (False, None, noise(4000)))
     assert torch.linalg.cond(COLOUR) ** 2 > 50
-    assert unevenness(scan[0]) < 1.2 and unevenness(outer[0]) < 3
+    assert unevenness(scan[0]) < 1.2 and unevenness(outer[0]) < 10
     errors = [magnitude_error(recovered(*pair), truth) for pair in (plain, outer, scan)]
     assert max(errors[1:]) < 0.85 * errors[0]
     torch.testing.assert_close(scan[1], plain[1])

@@ -16,7 +16,7 @@ from torch_turboamp.denoisers._tiles import pick
 # The side of a cube in pixels. Larger ones suit smooth areas a little better, and cost more.
 _SIDE = 8
 # The squared threshold at unit frequency, over the noise variance: less aliasing, or more detail.
-_THRESHOLD = 10.0
+_THRESHOLD = 6.0
 # Of a cosine's frequency across the stack, in half cycles, beside that in space, in half cycles a
 # pixel; and for each frame, since more frames need a firmer prior. A higher one takes neighbouring
 # frames to be more alike.
@@ -25,16 +25,21 @@ _ACROSS = 0.011
 _KEPT = 0.18
 # A factor on the threshold for a cube's mean in each frame. More would flatten a narrow spectrum.
 _OF_MEAN = 0.045
-# The same for the detail that all frames share, for each other frame that aliases into it, up to so
-# many: less aliasing, or more detail.
-_OF_SHARED, _MOST_OTHERS = 0.53, 7
+# The same for the detail that all frames share: less aliasing, or more detail. It is reached with
+# so many other frames that alias into each.
+_OF_SHARED, _MOST_OTHERS = 3.7, 7
 # A cube is half still if its change is this multiple of its shared detail above the next frequency.
 # More is sharper where nothing moves, and leaves more of the mask in what moves slowly.
 _STILL, _FINE = 3.0, 0.4
 # The weight of the stack's typical cube in that, beside the cube's own. More, the other way round.
 _TYPICAL = 2.0
+# The squared threshold for the step between two voxels, over the variance: sharp edges against
+# texture. Each voxel moves by this share of what its six steps lose; more than a sixth is unstable.
+_OF_STEPS, _STEP_LENGTH = 2.0, 1 / 8
+# That threshold falls beyond so many planes, which are likely to be a spectrum of fine texture.
+_MANY = 12
 # Pixels darker than this many deviations say little of a profile, which is then flat.
-_DARK = 1.7
+_DARK = 0.6
 # Each pass moves the cubes by these fractions of their size, which spread them most evenly.
 _STRIDES = (0.6180, 0.7549, 0.5698)
 
@@ -50,7 +55,8 @@ def shrink_cubes(stack: Tensor, variance: Tensor, noise_share: Tensor, count: Te
     limit = threshold variance (|f|^2 + (across T t)^2)
 
     What changes across the stack aliases into the shared part. So in a still cube, that part's
-    limit falls to the ``noise_share`` (B,) of the variance that is noise in the readings.
+    limit falls to the ``noise_share`` (B,) of the variance that is noise in the readings. Last,
+    the steps between neighbouring voxels are shrunk.
     """
     batch, frames, height, width = stack.shape
     late, down, right = (count * constant(_STRIDES, stack)).frac()
@@ -78,12 +84,23 @@ def shrink_cubes(stack: Tensor, variance: Tensor, noise_share: Tensor, count: Te
 
     energy, shared_energy, swing_energy = rest.square(), shared.square(), swing.square()
     aliased = noise_share + (1 - noise_share) * _moving(energy, swing_energy, shared_energy, f)
-    others = _OF_SHARED * min(frames - 1, _MOST_OTHERS)
-    shared = _shrunk(shared, shared_energy, others * aliased * within)
+    others = min(1, (frames - 1) / _MOST_OTHERS)
+    shared = _shrunk(shared, shared_energy, _OF_SHARED * others * aliased * within)
     detail = _shrunk(rest, energy, within + across).addcmul(u, shared)
     mean = flat * level + _shrunk(swing, swing_energy, _OF_MEAN * across)
     cubes = in_space @ torch.cat([mean, detail], 2)
-    return (in_time @ pick(cubes.flatten(2), back)).view(stack.shape)
+    stack = (in_time @ pick(cubes.flatten(2), back)).view(stack.shape)
+    return _with_steps_shrunk(stack, _OF_STEPS * min(others, (_MANY / frames) ** 2) * variance)
+
+
+def _with_steps_shrunk(stack: Tensor, limit: Tensor) -> Tensor:
+    """Shrinks the differences between neighbouring voxels, which clears the cosines' ripples."""
+    result = stack
+    for dim in 1, 2, 3:
+        step, margins = stack.diff(dim=dim), (0, 0) * (3 - dim)
+        lost = step * limit / torch.maximum(step.square(), limit + _least(step))
+        result = result.add(F.pad(lost, (*margins, 1, 1)).diff(dim=dim), alpha=_STEP_LENGTH)
+    return result
 
 
 def _moving(rest: Tensor, swing: Tensor, shared: Tensor, f: Tensor) -> Tensor:

@@ -32,7 +32,7 @@ class CoilFiles:
         self._maps, self._noise, self.arrays = None, None, list[Sensing]()
         if options.maps:
             wanted = "coil maps or a reference scan's k-space, such as (coils, H, W)"
-            self._maps = self._open(options, options.maps, "maps", wanted, "map|sens|ref|calib")
+            self._maps = self._open(options, options.maps, "maps", wanted, "map|sens|calib")
         if options.noise_scan:
             wanted = "a noise scan, (coils, samples)"
             self._noise = self._open(options, options.noise_scan, "noise", wanted, "noise")

@@ -23,8 +23,6 @@ from torch_turboamp.solvers.problem import Data, System
 
 # How much more image energy the lower of two bands holds than the upper, as a share of the upper.
 _FALL_FROM_CORNER, _FALL_FROM_CURVATURE = 2.5, 0.5
-# The same in a stack, whose frames alias into each other. Less lets noise pass for a still texture.
-_FALL_IN_A_STACK = 0.9
 # Photographs have a faint white grain, so this share of the variance is left to the image.
 _GRAIN = 1e-3
 # Larger tiles are steadier, and find fewer calm places.
@@ -74,22 +72,23 @@ def from_smooth_fit(system: System, data: Data, fit: Tensor, reference: Tensor) 
 
     ``reference`` is the same fit to unit noise alone. An image with more rows has smaller tiles.
     """
+    frames = system.frames if system.is_stack else 1  # whose tiles count as one
     fewest: dict[tuple[int, ...], int] = {}  # each tile, and the fewest rows that get it
     for rows in sorted(system.counts):
-        side = math.ceil(math.sqrt(_SAMPLES_PER_TILE * system.unknowns / max(1, rows)))
+        side = math.ceil(math.sqrt(_SAMPLES_PER_TILE * system.unknowns / frames / max(1, rows)))
         fewest.setdefault(tuple(length // max(1, length // side) for length in system.shape), rows)
     (tile, _), *others = fewest.items()
-    fall = _FALL_IN_A_STACK if system.is_stack else _FALL_FROM_CURVATURE
-    estimate = _in_calm_tiles(fit, reference, tile, fall)
+    estimate = _in_calm_tiles(fit, reference, tile, system)
     for tile, rows in others:
         more = data.rows.filled * (system.rows * system.regions) > rows - 1 / 2
-        estimate = torch.where(more, _in_calm_tiles(fit, reference, tile, fall), estimate)
+        estimate = torch.where(more, _in_calm_tiles(fit, reference, tile, system), estimate)
     return _beyond_grain(estimate, mean_square(centred(fit)) + FLOOR / _GRAIN)
 
 
-def _in_calm_tiles(fit: Tensor, reference: Tensor, tile: tuple[int, ...], fall: float) -> Tensor:
+def _in_calm_tiles(fit: Tensor, reference: Tensor, tile: tuple[int, ...], system: System) -> Tensor:
     def roughness(x: Tensor) -> list[Tensor]:
-        return [F.avg_pool2d(term, tile) for term in (laplacian(x).square(), gradient_energy(x))]
+        terms = [F.avg_pool2d(term, tile) for term in (laplacian(x).square(), gradient_energy(x))]
+        return [system.still(term) for term in terms] if system.is_stack else terms
 
     def relative(ours: Tensor, unit: Tensor) -> Tensor:
         """A tile with next to no evidence must not pass for a calm one."""
@@ -100,7 +99,7 @@ def _in_calm_tiles(fit: Tensor, reference: Tensor, tile: tuple[int, ...], fall: 
     top, wide = map(relative, roughness(fit), roughness(reference))
     weight = ((wide.amin((1, 2, 3), keepdim=True) + FLOOR) / (wide + FLOOR)).square()
     top, wide = (total(weight * term) / total(weight) for term in (top, wide))
-    return (top - (wide - top).clamp_min(0) / fall).clamp_min(0)
+    return (top - (wide - top).clamp_min(0) / _FALL_FROM_CURVATURE).clamp_min(0)
 
 
 def _beyond_grain(estimate: Tensor, contrast: Tensor) -> Tensor:
