@@ -56,7 +56,10 @@ def test_a_scan_beside_bart(rows, photos):
 def test_maps_of_the_real_brain_agree_with_bart(data_dir, tmp_path):
     kept, held = _recordings.brain(data_dir / "instruments" / "brain_8coil.npy")
     assert held.any() and not (kept * held).any()
-    theirs, ours = CartesianBart(kept, tmp_path).maps, MultiCoil.calibrate(kept)[0].maps
+    theirs, ours = (
+        CartesianBart(kept, tmp_path).maps,
+        MultiCoil.calibrate(kept, noise=False)[0].maps,
+    )
     assert (theirs.conj() * ours).sum(0).abs()[theirs.any(0)].mean() > 0.995
 
 
