@@ -200,9 +200,4 @@ def _none(solution: Solution) -> Tensor:
 
 def with_rows(every: Solution, numbers: Tensor, some: Solution) -> Solution:
     """``every`` with ``some`` in the places of these ``numbers``."""
-    if not some.support:  # a stack's prior has no trees under annealing
-        support, parameters = select((every.support, every.parameters), numbers)
-        some = some._replace(support=support, parameters=parameters)
-    elif not every.support:
-        some = some._replace(support=every.support, parameters=every.parameters)
     return map_tensors(lambda a, b: a.index_copy(0, numbers, b), every, some)

@@ -16,8 +16,10 @@ from torch_turboamp.bench.instruments._bart import Bart
 from torch_turboamp.bench.instruments._cases import Cases, Contenders, magnitude_psnr
 from torch_turboamp.operators import DynamicMultiCoil, MultiCoil
 
-_WAVELET_WEIGHTS = (0.0005, 0.001, 0.002, 0.005, 0.01)
-_TV_WEIGHTS = (0.003, 0.01, 0.03)
+_WAVELETS = [f"-l1 -r {weight}" for weight in (0.0002, 0.0005, 0.001, 0.002)]
+_WHITENED = [f"-e -l1 -r {weight}" for weight in (0.1, 0.2, 0.3, 0.5)]
+# In time and in space. ADMM's usual penalty of 0.5 is far too high for such weights.
+_TV = [f"-R T:1024:0:{w} -R T:6:0:{w / 5:.2g} -u 0.02" for w in (0.001, 0.002, 0.003, 0.01)]
 _SLICE = 3  # among the files of brain/
 
 Scans = dict[str, tuple[MultiCoil | DynamicMultiCoil, Tensor]]
@@ -36,7 +38,7 @@ class SimulatedMRI(Cases):
             "one set": MultiCoil.calibrate(kspace, sets=1),
             "sets from the data": MultiCoil.calibrate(kspace, sets="auto"),
         }
-        return self._beside_bart("folded", scans, truth, prepare, _on_wavelets())
+        return self._beside_bart("folded", scans, truth, prepare, _WAVELETS)
 
     def unequal_noise(self) -> Rows:
         """The coils' noise is unequal and correlated; BART whitens, and has its best weight"""
@@ -54,7 +56,7 @@ class SimulatedMRI(Cases):
             "no noise scan": MultiCoil.calibrate(kspace),
             "noise scan": MultiCoil.calibrate(kspace, noise=noise),
         }
-        return self._beside_bart("unequal-noise", scans, truth, prepare, _on_wavelets("-e"))
+        return self._beside_bart("unequal-noise", scans, truth, prepare, _WHITENED)
 
     def cine(self) -> Rows:
         """12 frames with a sixth of the lines each; BART has its best weights in time and space"""
@@ -65,9 +67,8 @@ class SimulatedMRI(Cases):
             bart.run("avg -w 1024 kspace average")
             bart.run("ecalib -m1 average maps")
 
-        options = [f"-R T:1024:0:{w} -R T:6:0:{w / n:.2g}" for w in _TV_WEIGHTS for n in (3, 10)]
         scans: Scans = {"frames together": DynamicMultiCoil.calibrate(kspace, sets="auto")}
-        return self._beside_bart("cine", scans, truth, prepare, options)
+        return self._beside_bart("cine", scans, truth, prepare, _TV)
 
     def _slice(self) -> Path:
         pictures = sorted((self.data / "brain").glob("*.png")) if self.data else []
@@ -101,10 +102,6 @@ class SimulatedMRI(Cases):
                 case, contenders, lambda _, x: {"PSNR (dB)": magnitude_psnr(x, truth)}, truth
             )
         return rows if found else [*rows, {"method": "bart: not installed"}]
-
-
-def _on_wavelets(more: str = "") -> list[str]:
-    return [f"{more} -l1 -r {weight}".strip() for weight in _WAVELET_WEIGHTS]
 
 
 def _combined(op: MultiCoil | DynamicMultiCoil, solve: Callable[[], Result]) -> Result:

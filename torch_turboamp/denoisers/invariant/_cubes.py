@@ -27,15 +27,15 @@ _KEPT = 0.18
 _OF_MEAN = 0.045
 # The same for the detail that all frames share: less aliasing, or more detail. It is reached with
 # so many other frames that alias into each.
-_OF_SHARED, _MOST_OTHERS = 3.7, 7
+_OF_SHARED, _MOST_OTHERS = 5.0, 7
 # A cube is half still if its change is this multiple of its shared detail above the next frequency.
 # More is sharper where nothing moves, and leaves more of the mask in what moves slowly.
-_STILL, _FINE = 3.0, 0.4
+_STILL, _FINE = 2.0, 0.4
 # The weight of the stack's typical cube in that, beside the cube's own. More, the other way round.
-_TYPICAL = 2.0
+_TYPICAL = 4.0
 # The squared threshold for the step between two voxels, over the variance: sharp edges against
 # texture. Each voxel moves by this share of what its six steps lose; more than a sixth is unstable.
-_OF_STEPS, _STEP_LENGTH = 2.0, 1 / 8
+_OF_STEPS, _STEP_LENGTH = 1.7, 1 / 8
 # That threshold falls beyond so many planes, which are likely to be a spectrum of fine texture.
 _MANY = 12
 # Pixels darker than this many deviations say little of a profile, which is then flat.

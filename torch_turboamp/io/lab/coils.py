@@ -1,12 +1,14 @@
 """``--maps`` and ``--noise-scan``: what is known of an MRI scan's coils."""
 
+import re
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
 from torch_turboamp._limits import dimensions
-from torch_turboamp.io.checks import reading
+from torch_turboamp.io.checks import NoMeasurements, reading
 from torch_turboamp.io.lab.instrument import Findings
 from torch_turboamp.io.lab.options import KspaceOptions, TrajectoryOptions
 from torch_turboamp.io.lab.sensing import Sensing, find_array
@@ -32,7 +34,7 @@ class CoilFiles:
         self._maps, self._noise, self.arrays = None, None, list[Sensing]()
         if options.maps:
             wanted = "coil maps or a reference scan's k-space, such as (coils, H, W)"
-            self._maps = self._open(options, options.maps, "maps", wanted, "map|sens|calib")
+            self._maps = self._open(options, options.maps, "maps", wanted, "map|sens|ref|calib")
         if options.noise_scan:
             wanted = "a noise scan, (coils, samples)"
             self._noise = self._open(options, options.noise_scan, "noise", wanted, "noise")
@@ -98,18 +100,23 @@ class CoilFiles:
         path: Path,
         role: str,
         wanted: str,
-        prefer: str,
+        usual: str,
     ) -> tuple[Variable, np.ndarray]:
         with reading(path):
-            chosen, notes = find_array(
+            find = partial(
+                find_array,
                 path,
                 options.decimal,
-                lambda v: len(v.sides) > 1 and "mask" not in v.name.lower(),
                 name=getattr(options, f"{role}_variable"),
                 wanted=wanted,
                 flag=f"--{role}-variable",
-                prefer=prefer,
             )
+            try:
+                chosen, notes = find(
+                    lambda v: len(v.sides) > 1 and bool(re.search(usual, v.name, re.I))
+                )
+            except NoMeasurements:
+                chosen, notes = find(lambda v: len(v.sides) > 1 and "mask" not in v.name.lower())
             array = single_precision(chosen.load()).astype(np.complex64).reshape(chosen.sides)
             check_finite(array, "its entries")
             if not array.any():

@@ -69,7 +69,7 @@ _IMAGE, _LATER = Schedule(1.5, 0.12, 12, exact=2.5), Schedule(0.4, 0.01, 3, grai
 # A stack's prior moves its cubes at every step, so the image never quite comes to rest. And a stack
 # with few readings can fit any, so its learned noise would fall to zero.
 _STACK = Schedule(0.24, 0.014, 17, settled=12.0, least_noise=0.007)
-_LATER_STACK = Schedule(3.0, 0.07, 10)
+_LATER_STACK = Schedule(10.0, 0.1, 10)
 # The first and last variance of a stack follow these powers of its unknowns to a reading. With
 # few readings, only a far firmer prior finds which frame the light belongs to.
 _FIRST_POWER, _LAST_POWER = 2, 0.3
