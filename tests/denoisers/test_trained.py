@@ -50,7 +50,7 @@ def test_a_network_gets_its_own_range_and_channels(kind, channels, photos):
     layer = TurboAMP(op, denoiser=denoisers.Trained(network, network.noise_map), iterations=4)
     image, scaled = (layer(op(x * white)) / white for white in (1, 4096))
     torch.testing.assert_close(scaled, image, atol=1e-3, rtol=0)
-    default = TurboAMP(op, iterations=4)(op(x))
+    default = TurboAMP(op, "best" if kind == "video" else "default", iterations=4)(op(x))
     assert (image - x).norm() < 1.1 * (default - x).norm()
     assert len(network.ranges) > 8
     assert all(0.2 < mean < 0.8 and spread < 0.6 for mean, spread in network.ranges)
