@@ -57,6 +57,7 @@ nav:
       - instruments/mri.md
       - instruments/non-cartesian.md
       - instruments/lensless.md
+      - instruments/microscopy.md
       - instruments/ct.md
       - instruments/block-camera.md
       - instruments/snapshot.md

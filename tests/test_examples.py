@@ -23,6 +23,7 @@ GUIDES = {
     "mri.md": "kspace.png",
     "non-cartesian.md": "radial.png",
     "lensless.md": "frame.png",
+    "microscopy.md": "stack.tif",
     "ct.md": "sinogram.png",
     "block-camera.md": "blocks.png",
     "snapshot.md": "snapshot.tif",
