@@ -83,7 +83,7 @@ INSTRUMENTS = {
     "z-stack": lambda s: operators.Convolution(_rand(3, 2, 3), (4, *s)),
     "z-stack-valid": lambda s: operators.Convolution(_rand(2, 3, 3), (4, *s), "valid", stride=2),
     "depths": lambda s: operators.Convolution(_rand(2, 3, 4), s, stride=2, depth="summed"),
-    "depths-zero": lambda s: operators.Convolution(_rand(2, *s), s, "zero", depth="summed"),
+    "depths-zero": lambda s: operators.Convolution(_rand(2, *s) < 0.1, s, "zero", depth="summed"),
     "off-grid": lambda s: operators.NonCartesian(_rand(5, 9, 2) - 0.5, s),
     "off-grid-coils": lambda s: operators.NonCartesian(_rand(40, 2) - 0.5, s, _coils(2, *s)),
     "circular": lambda s: operators.Convolution(_rand(3, 4) - 0.3, s),

@@ -43,6 +43,8 @@ def readings(op, photos):
     x = photos(SHAPE)[:, 0]
     if len(op.image_shape) == 3:
         x = torch.stack([x.roll(t, -1) for t in range(op.image_shape[0])], 1)
+    if len(op.image_shape) == 4:  # frames, with two sets of maps
+        x = x[:, None, None].expand(-1, *op.image_shape)
     y = op(x)
     return y + torch.tensor([[0.01], [0.03], [0.1]]) * y.abs().std() * torch.randn_like(y)
 

@@ -118,6 +118,12 @@ def test_squares_at_five_depths_behind_a_diffuser():
     assert decibels(TurboAMP(op, bounds=(0, None))(y), x) > rival > 20
 
 
+def test_points_behind_a_diffuser_are_not_taken_for_noise():
+    x = (torch.rand(6, 32, 32) < 0.008).float()
+    op = operators.Convolution((torch.rand(6, 32, 32) < 0.03) / 30, (32, 32), depth="summed")
+    assert decibels(TurboAMP(op, bounds=(0, None))(op(x) + 0.001 * torch.randn(1024)), x) > 10
+
+
 def test_points_under_a_blur_with_bounds():
     """The bounds' force once grew as the variance fell, until the points passed for noise."""
     x, line = (torch.rand(48, 48) < 0.01).float(), torch.exp(-(torch.arange(-6, 7) ** 2) / 4.5)

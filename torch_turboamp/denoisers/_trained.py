@@ -28,7 +28,7 @@ class Share(NamedTuple):
 # chosen with FFDNet on scikit-image's photographs.
 _WHITE, _STRUCTURED = Share(0.5, 1.0, 4 / 255), Share(0.9, 1.7, 12 / 255)
 # A network sees a stack frame by frame, and so knows less than a prior that spans the frames.
-_STACK = Share(0.5, 1.5, 12 / 255)
+_STACK = Share(0.15, 1.5, 12 / 255)
 # Under structured aliasing a network blurs in the later stage. So that runs without it, and this
 # share of the network's image is kept; of a stack, which that stage gains far more on, none.
 _KEPT = 0.55

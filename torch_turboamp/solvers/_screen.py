@@ -7,8 +7,10 @@ from torch import Tensor
 
 from torch_turboamp._tensors import signs, take
 from torch_turboamp.denoisers import Denoiser, Noise
+from torch_turboamp.solvers._base import Recovery
 from torch_turboamp.solvers._loop import State, V
 from torch_turboamp.solvers._parts import Parts
+from torch_turboamp.solvers.diagnostics.ambiguity import DROWNED
 from torch_turboamp.solvers.problem import Prior
 
 # The rival's passes, and the probe's size over the noise's.
@@ -18,12 +20,15 @@ _PASSES, _PROBE = 3, 0.3
 _SLACK, _LEAST_ERROR = 0.12, 0.05
 
 
-def invited(parts: Parts[V], prior: Prior, state: State[V], image: Tensor) -> Tensor:
+def invited(parts: Parts[V], prior: Prior, state: State[V], found: Recovery) -> Tensor:
     """The numbers of the images on which the prior's rival is worth a trial."""
     rival = prior.denoiser.rival()
-    if rival is None or not prior.system.may_look(image):
+    if rival is None or not prior.system.may_look(found.image):
         return state.status[:0]
-    numbers = prior.invites(rival, image).nonzero()[:, 0]
+    suited = prior.invites(rival, found.image)
+    if prior.system.is_stack:  # whose prior takes points for noise, and leaves no sign of them
+        suited = suited | (found.noise > DROWNED * state.data.contrast).flatten()
+    numbers = suited.nonzero()[:, 0]
     if not len(numbers):
         return numbers
     state = take(state, numbers)

@@ -64,9 +64,7 @@ def solve(
     )
     limited = parts.limit(found)
     rival = (
-        challenge(
-            parts.contest, first, fit, error, invited(parts, first, state, limited.image), run
-        )
+        challenge(parts.contest, first, fit, error, invited(parts, first, state, limited), run)
         if parts.contest
         else None
     )

@@ -18,6 +18,8 @@ TOLERANCE = 1e-3
 _LEAST_STEPS = 3
 # The residuals that conjugate gradients keep, at two images each: steadier against slower.
 _MEMORY = 8
+# A stack of more unknowns has no room for them.
+_LARGE_STACK = 2**18
 # Up to this many unknowns, a solve in double precision keeps them all, and so finishes exactly.
 _FINISHED_SIZE = 2048
 # The share of the steps that an operator with a left preconditioner needs.
@@ -107,7 +109,7 @@ class LeastSquares:
             even, root = inverse, self.profile.sqrt()
             inverse = lambda x: root * even(root * x)  # noqa: E731
         steps = round(steps * _PRECONDITIONED) if system.maps.temper else steps
-        memory = 0 if system.is_stack else self.memory  # a stack has no room for it
+        memory = 0 if system.is_stack and system.unknowns > _LARGE_STACK else self.memory
         return ConjugateGradients(
             steps, tolerance, inverse, 3, TINY, memory, system.stop_early, _LEAST_STEPS
         )

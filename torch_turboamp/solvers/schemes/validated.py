@@ -13,7 +13,14 @@ from torch import Tensor
 
 from torch_turboamp._tensors import choose
 from torch_turboamp.solvers._loop import Run, State, first_state, iterate
-from torch_turboamp.solvers._statistics import FLOOR, ROUNDING, TINY, gradient_energy, total
+from torch_turboamp.solvers._statistics import (
+    FLOOR,
+    LEAST_SHARE,
+    ROUNDING,
+    TINY,
+    gradient_energy,
+    total,
+)
 from torch_turboamp.solvers._status import Status
 from torch_turboamp.solvers.linear import Point
 from torch_turboamp.solvers.noise import typical_square
@@ -73,11 +80,10 @@ def anneal(
     peak = total(edges.square()) / (total(edges) * edges.mean((1, 2, 3), keepdim=True) + TINY)
     noise = _FIRST_NOISE * detail.mean(1, keepdim=True) if data.noise is None else data.noise
     variance = detail * (_OF_EDGES * peak).clamp_min(_OF_DETAIL)
-    if error is None:  # a start that has missed the scene has little detail, and a large misfit
-        variance = variance.maximum(
-            _held_misfit(data, start.misfit) / (scheme.system.ratio * data.rows.filled)
-        )
-    else:
+    if scheme.system.is_stack:  # whose prior takes points for noise, and leaves them in the misfit
+        ratio = scheme.system.ratio * data.rows.filled
+        variance = variance.maximum(_held_misfit(data, start.misfit) / ratio)
+    if error is not None:
         variance = variance.minimum(_OF_ERROR * error)
         noise = noise.minimum(error.mean(1, keepdim=True)) if data.noise is None else noise
     v = scheme.begin(data, start, offset, variance, noise, noise)
@@ -88,7 +94,10 @@ def anneal(
     watched = state.with_variables(Watched(v, target, v.least_move, v.age, v, v.least_move))
     watched = iterate(partial(_step, scheme, prior, error is not None), watched, steps, run)
     last, _, _, _, best, least = watched.variables
-    lost = _held_misfit(data, last.solved.misfit).mean(1, keepdim=True) > _LOST * least
+    lost = (
+        _held_misfit(data, last.solved.misfit).mean(1, keepdim=True)
+        > _LOST * least + LEAST_SHARE * target
+    )
     return watched.with_variables(choose(lost.flatten(), best, last))
 
 
