@@ -36,6 +36,8 @@ _FEW_STRUCTURED_ROWS = 200.0
 _VARIANCE_FLOOR = 0.03
 # A rival prior gets this many times the steps of the first, as its strength falls much further.
 _RIVAL_STEPS = 2
+# On a stack of more unknowns, its trial would take many minutes and gigabytes.
+_MOST_VOXELS_TRIED = 2**21
 # An i.i.d. matrix is well conditioned, and its products are slow. Its warm steps are this short.
 _IID_STEPS = 3
 # A microscope's kernel is mostly computed, and leaves a real z-stack's readings a seventh of their
@@ -165,7 +167,7 @@ def pick_parts(
 
 
 def _contest(system: System, route: Route, options: Options, known: Known) -> Contest | None:
-    if system.fixed_length:
+    if system.fixed_length or (system.is_stack and system.unknowns > _MOST_VOXELS_TRIED):
         return None
     structured = replace(route, white=False, trusted=True, memory=None)  # it holds out other rows
     rows = _by_rows(system, structured)._replace(estimator=from_held_out)
