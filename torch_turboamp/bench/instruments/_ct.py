@@ -39,10 +39,12 @@ class CT(Cases):
             for bins in (0, 2)
         )
 
-        def score(image: Tensor) -> float:
+        def scaled(image: Tensor) -> Tensor:
             """The reference is in other units, so the image is given its sum."""
-            image = image.cpu()[0] * (reference.sum() / image.sum().item())
-            return psnr(image, reference[None], reference.max().item()).item()
+            return image.cpu() * (reference.sum() / image.sum().item())
+
+        def score(image: Tensor) -> float:
+            return psnr(scaled(image)[0], reference[None], reference.max().item()).item()
 
         weight = max(_TV_WEIGHTS, key=lambda w: score(baselines.TV(op, w)(y)))
         contenders: Contenders = {f"tv, weight={weight}": partial(baselines.TV(op, weight), y)}
@@ -57,4 +59,4 @@ class CT(Cases):
             axis = (moved if name.endswith("moved") else op).axis
             return {"PSNR (dB)": score(image), "axis (bins)": axis.item()}
 
-        return self._table("fan-beam", contenders, scores, reference)
+        return self._table("fan-beam", contenders, scores, reference, scaled)
