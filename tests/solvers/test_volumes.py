@@ -124,6 +124,12 @@ def test_points_behind_a_diffuser_are_not_taken_for_noise():
     assert decibels(TurboAMP(op, bounds=(0, None))(op(x) + 0.001 * torch.randn(1024)), x) > 10
 
 
+def test_points_under_a_snapshot_are_known_to_be_missed():
+    x, op = (torch.rand(4, 48, 48) < 0.01).float(), operators.Snapshot(torch.rand(4, 48, 48) < 0.5)
+    result = TurboAMP(op).solve(op(x))
+    assert 1 / 4 < result.mse.mean() / (result.image - x).square().mean() < 4
+
+
 def test_points_under_a_blur_with_bounds():
     """The bounds' force once grew as the variance fell, until the points passed for noise."""
     x, line = (torch.rand(48, 48) < 0.01).float(), torch.exp(-(torch.arange(-6, 7) ** 2) / 4.5)

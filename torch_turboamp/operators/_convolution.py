@@ -248,7 +248,8 @@ class Convolution(ArrayOperator):
 
     def _from_spectrum(self, spectrum: Tensor, shape: tuple[int, ...]) -> Tensor:
         whole = fft(torch.fft.irfftn, spectrum, s=self._grid, dim=self._dims(), norm="forward")
-        return whole[..., *map(slice, shape)]
+        corner: list[Any] = [..., *map(slice, shape)]
+        return whole[tuple(corner)]
 
 
 def _axis(side: int, taps: int, boundary: Boundary) -> tuple[int, int, int]:

@@ -127,9 +127,8 @@ def pick_parts(
     if multiplies(system.operator, known):
         assert known.bounds is not None
         em = RichardsonLucy(Diagonal(system), *settings, known.bounds, options.limit)
-        return Parts(
-            em, (), (partial(mismatch.of_misfit, matters=_MODELLED_KERNEL),), later=em.later
-        )
+        misfit = partial(mismatch.of_misfit, matters=_MODELLED_KERNEL)
+        return Parts(em, (), (misfit,), later=em.later)
 
     rounding = ROUNDING if options.tolerance else 0.0
     rough = _ROUGH_STEPS if options.limit > 2 * _ROUGH_STEPS and known.start is None else 0

@@ -114,7 +114,8 @@ class Worker:
         frames = [self._frame(task) for task in tasks]
         if layer.operator is not None:
             return self._solve_alike(layer, frames, layer.operator)
-        members, solved = self._operator_for_each([frame.shot for frame in frames]), {}
+        members = self._operator_for_each([frame.shot for frame in frames])
+        solved: dict[int, _Solved] = {}
         for shape in {member.image_shape for member in members}:  # slices differ in their sets
             numbers = [i for i, member in enumerate(members) if member.image_shape == shape]
             part = self._solve_alike(
@@ -141,7 +142,7 @@ class Worker:
         def planes(values: torch.Tensor) -> np.ndarray:
             """(B, planes, H, W), whether the operator has planes of its own or not."""
             values = values.mT if frames[0].shot.transposed else values
-            return values.flatten(1, -3)[..., *(frames[0].shot.window or ())].cpu().numpy()
+            return values.flatten(1, -3).cpu().numpy()[..., *(frames[0].shot.window or ())]
 
         start = time.perf_counter()
         with torch.no_grad(), waiting("solving", hidden=self.args.quiet, after=_LONG_SOLVE_SECONDS):

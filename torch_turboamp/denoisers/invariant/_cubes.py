@@ -31,7 +31,7 @@ _OF_SHARED, _MOST_OTHERS = 5.0, 7
 # A cube is half still if its change is this multiple of its shared detail above the next frequency.
 # More is sharper where nothing moves, and leaves more of the mask in what moves slowly.
 _STILL, _FINE = 2.0, 0.4
-# The weight of the stack's typical cube in that, beside the cube's own. More, the other way round.
+# The weight of the stack's typical cube in that, beside the cube's own. More is safer on video.
 _TYPICAL = 4.0
 # The squared threshold for the step between two voxels, over the variance: sharp edges against
 # texture. Each voxel moves by this share of what its six steps lose; more than a sixth is unstable.

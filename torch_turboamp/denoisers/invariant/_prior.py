@@ -117,10 +117,8 @@ class InvariantTree(Denoiser):
         # All images that are still running have had the most passes.
         shrink = partial(shrink_cubes, count=passes.amax())
         variance = tall_noise.variance / self._variance_scale(noisy)
-        share = (
-            torch.ones_like(variance) if noise.noise_share is None else noise.noise_share[..., 0, 0]
-        )
-        batch = stacks, variance.flatten(), share.expand_as(variance).flatten()
+        share = variance.new_ones(1, 1, 1, 1) if noise.noise_share is None else noise.noise_share
+        batch = stacks, variance.flatten(), share[..., 0, 0].expand_as(variance).flatten()
         image = in_runs(shrink, batch, _chunk(noisy) // math.prod(stacks.shape[1:]))
         image = from_tall(image.reshape(tall.shape), noise)
         return Estimate(image, torch.zeros_like(noise.covariance), None, passes + 1)

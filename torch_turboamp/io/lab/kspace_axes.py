@@ -110,7 +110,7 @@ def with_frames(k: np.ndarray, axes: str) -> str:
     """Slices that have a centre only all together are frames."""
     if axes.count("s") != 1 or "c" not in axes or set(axes) & set("tz"):
         return axes
-    sampled = as_slices(k != 0, axes)[:, 0].any(1)
+    sampled = np.asarray(as_slices(k != 0, axes)[:, 0].any(1))
     centre = sampled[:, *middle(sampled.shape[1:], (_CENTRE, _CENTRE))]
     together = centre.any(0).all() and not centre.all((1, 2)).any()
     return axes.replace("s", "t") if together else axes

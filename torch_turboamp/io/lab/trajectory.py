@@ -104,7 +104,7 @@ class TrajectoryScanner(Instrument):
         noise = self._coils.noise(variable, k.shape[-2])
         given = self._given_maps(math.prod(counted.values()), k.shape[-2], found)
         shots: list[Shot] = []
-        calibrations = {}
+        calibrations: dict[tuple[int, ...], tuple[Callable[[], Any], str]] = {}
         for index in np.ndindex(*counted.values()):
             group = tuple(n for n, pool in zip(index, pooled, strict=True) if not pool)
             if group not in calibrations:

@@ -76,10 +76,17 @@ def measured_error(fit: Fit) -> Error:
 
 
 def stack_error(fit: Fit) -> Error:
-    """A stack's aliasing shows in what the prior leaves of its readings."""
-    system = fit.system
-    factor = _STACK_FACTOR / min(1, system.ratio) ** _STACK_POWER / system.area
-    return Error(system.energy(fit.correction) * factor + _STACK_NOISE * fit.noise + FLOOR)
+    """A stack's aliasing shows in what the prior leaves of its readings.
+
+    So does what is still white in all three directions, as points are: only its measured share.
+    """
+    system, scarcity = fit.system, max(1, 1 / fit.system.ratio)
+    left = system.energy(fit.correction) * (_STACK_FACTOR * scarcity**_STACK_POWER / system.area)
+    white = system.by_frame(fit.image)
+    for dim in 2, 4, 5:
+        white = white.diff(dim=dim) / 2**0.5 if white.shape[dim] > 1 else white
+    missed = (scarcity - 1) * white.square().mean((2, 3, 4, 5))[..., None, None]
+    return Error(left + missed + _STACK_NOISE * fit.noise + FLOOR)
 
 
 def spectral_error(smoother: Smoother, fit: Fit) -> Error:

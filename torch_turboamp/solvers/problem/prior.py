@@ -57,11 +57,8 @@ class Prior:
         if self.system.complex_image:
             image = image.unflatten(1, (-1, 2)).norm(dim=2)
         if self.system.is_stack:  # as one tall image
-            image = (
-                image.unflatten(1, (-1, self.system.frames, self.system.sets))
-                .select(3, 0)
-                .flatten(2, 3)
-            )
+            frames = image.unflatten(1, (-1, self.system.frames, self.system.sets))
+            image = frames[:, :, :, 0].flatten(2, 3)
         return rival.suits(image.detach())
 
     def clip(self, image: Tensor, data: Data) -> Tensor:

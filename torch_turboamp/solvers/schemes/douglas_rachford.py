@@ -276,10 +276,8 @@ class DouglasRachford(Settings):
             variance = variance + schedule.grain * unexplained.clamp_min(0)
         if v.clipped is not None:  # the bounds keep their force, clipped / variance, as that falls
             fade = 1 - (_over_channels(variance) / _over_channels(v.variance)).clamp_max(1)
-            extrinsic, v = (
-                extrinsic.addcmul(fade, v.clipped),
-                v._replace(clipped=(1 - fade) * v.clipped),
-            )
+            extrinsic = extrinsic.addcmul(fade, v.clipped)
+            v = v._replace(clipped=(1 - fade) * v.clipped)
         holding = weights = None
         if held is not None:
             holding = v.age < (torch.inf if self.blind else min(schedule.steps, self.holds))

@@ -40,7 +40,7 @@ _OF_MISFIT = 0.1
 _FIRST_NOISE = 0.03
 # The held-out misfit has stalled if it has not fallen by this factor in so many steps.
 _PROGRESS, _PATIENCE = 0.95, 8
-# A run that ends with this many times its least misfit took the image for noise, and goes back.
+# A stack that ends with this many times its least misfit took its points for noise, and goes back.
 _LOST = 2.0
 # The fewest and the most steps after the rows have returned.
 _LAST_STEPS = 5, 30
@@ -53,7 +53,7 @@ class Watched(NamedTuple):
     target: Tensor  # the held-out misfit of the start
     least: Tensor  # the held-out misfit when it last made progress
     idle: Tensor  # steps since then
-    best: Annealed  # the variables that have predicted the held rows best
+    best: Annealed | None  # of a stack, the variables that have predicted the held rows best
     best_misfit: Tensor
 
     @property
@@ -91,13 +91,14 @@ def anneal(
     state = first_state(data, v)
     state = state.resumed(prior.start(*scheme.denoiser_input(state)))
     target = _held_misfit(data, start.misfit).mean(1, keepdim=True)
-    watched = state.with_variables(Watched(v, target, v.least_move, v.age, v, v.least_move))
+    best = v if scheme.system.is_stack else None
+    watched = state.with_variables(Watched(v, target, v.least_move, v.age, best, v.least_move))
     watched = iterate(partial(_step, scheme, prior, error is not None), watched, steps, run)
     last, _, _, _, best, least = watched.variables
-    lost = (
-        _held_misfit(data, last.solved.misfit).mean(1, keepdim=True)
-        > _LOST * least + LEAST_SHARE * target
-    )
+    if best is None:
+        return watched.with_variables(last)
+    misfit = _held_misfit(data, last.solved.misfit).mean(1, keepdim=True)
+    lost = misfit > _LOST * least + LEAST_SHARE * target
     return watched.with_variables(choose(lost.flatten(), best, last))
 
 
@@ -133,8 +134,10 @@ def _step(
     done = ((idle >= _PATIENCE) & ~falling) | (detail.amax(1, keepdim=True) < ROUNDING)
     status = torch.where(done.flatten() & after.kept, int(Status.CONVERGED), after.status)
     v = v._replace(detail=detail)
-    best = choose((whole < best_misfit).flatten(), v, best)
-    new = Watched(v, target, least, idle, best, best_misfit.minimum(whole))
+    if best is not None:
+        best = choose((whole < best_misfit).flatten(), v, best)
+        best_misfit = best_misfit.minimum(whole)
+    new = Watched(v, target, least, idle, best, best_misfit)
     return after.with_variables(new)._replace(status=status)
 
 
