@@ -142,7 +142,8 @@ class Worker:
         def planes(values: torch.Tensor) -> np.ndarray:
             """(B, planes, H, W), whether the operator has planes of its own or not."""
             values = values.mT if frames[0].shot.transposed else values
-            return values.flatten(1, -3).cpu().numpy()[..., *(frames[0].shot.window or ())]
+            window: list[Any] = [..., *(frames[0].shot.window or ())]
+            return values.flatten(1, -3)[tuple(window)].cpu().numpy()
 
         start = time.perf_counter()
         with torch.no_grad(), waiting("solving", hidden=self.args.quiet, after=_LONG_SOLVE_SECONDS):
