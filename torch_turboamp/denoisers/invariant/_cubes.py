@@ -22,12 +22,12 @@ _THRESHOLD = 6.0
 # frames to be more alike.
 _ACROSS = 0.011
 # The share of every coefficient that stays. It damps the solver's swings, and slows it.
-_KEPT = 0.18
+_KEPT = 0.22
 # A factor on the threshold for a cube's mean in each frame. More would flatten a narrow spectrum.
 _OF_MEAN = 0.045
 # The same for the detail that all frames share: less aliasing, or more detail. It is reached with
 # so many other frames that alias into each.
-_OF_SHARED, _MOST_OTHERS = 5.0, 7
+_OF_SHARED, _MOST_OTHERS = 6.0, 7
 # A cube is half still if its change is this multiple of its shared detail above the next frequency.
 # More is sharper where nothing moves, and leaves more of the mask in what moves slowly.
 _STILL, _FINE = 2.0, 0.4
