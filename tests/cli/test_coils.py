@@ -8,7 +8,8 @@ import pytest
 import torch
 from scans import coil_maps, folded, lines, magnitude_error, object_in_air, to_kspace
 
-from torch_turboamp.io.lab import open_instrument
+from torch_turboamp.io.lab import instrument, open_instrument
+from torch_turboamp.io.variables import Acquisition, Variable
 from torch_turboamp.operators import NonCartesian
 
 
@@ -102,3 +103,26 @@ def test_cropping_to_the_header(recover, turboamp, photos, capsys):
     np.save("k.npy", to_kspace(truth))
     assert turboamp("reconstruct k.npy --kspace --crop -o out") == 1
     assert "leave out --crop" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("depth", [None, 4])
+def test_a_raw_file_brings_its_reference_and_noise(photos, monkeypatch, tmp_path, depth):
+    truth = object_in_air(photos, 24)
+    kspace = to_kspace(coil_maps(24, 4) * truth).numpy()
+    if depth:  # alike at all depths, and with an asymmetric echo, so that no direction is whole
+        kspace = kspace[:, None] * (np.arange(depth) == depth // 2)[:, None, None] + 1e-9
+    sampled = kspace * (np.arange(24) % 2 == 0)[:, None] * (np.arange(24) > (3 if depth else -1))
+    if depth:
+        sampled[:, 0] = 0
+    noise = np.diag([1, 1, 1, 3]) @ np.random.RandomState(0).randn(4, 999)
+    header = Acquisition(noise, kspace[None], spacing=(3, 2, 1))
+    variable = Variable.of("kspace", sampled, axes="czyx" if depth else "cyx", acquisition=header)
+    monkeypatch.setattr(instrument, "list_variables", lambda *_: ([variable], []))
+    np.save(tmp_path / "k.npy", 0)
+    shots = open_instrument(kspace=True, sets=1).read(tmp_path / "k.npy")[0]
+    assert (len(shots), shots[0].spacing) == ((24, (1, 3, 2)) if depth else (1, (3, 2, 1)))
+    assert shots[0].operator.shape == (depth or 24, 24)
+    if not depth:
+        op = shots[0].build()
+        assert (op.maps.conj() * coil_maps(24, 4)).sum(0).abs()[truth > 0].mean() > 0.99
+        assert op.whitening[0, 0].real / op.whitening[3, 3].real == pytest.approx(3, rel=0.1)
