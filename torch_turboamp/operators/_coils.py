@@ -38,9 +38,8 @@ class Coils(ArrayOperator):
         if self.sets == 1:
             return image
         image = image.to(torch.promote_types(image.dtype, torch.complex64))
-        seen = self._aligned(self.maps, image.unsqueeze(-3)) * image.unsqueeze(-3)
-        first = image[..., 0, :, :]
-        return torch.linalg.vector_norm(seen.sum(-4), dim=-3) * (first + (first == 0)).sgn()
+        seen, first = self._spread(self.maps, image), image[..., 0, :, :]
+        return torch.linalg.vector_norm(seen, dim=-3) * (first + (first == 0)).sgn()
 
     def _attach_coils(self, maps: Tensor, sets: int, noise_covariance: Any) -> None:
         self._sets = sets
@@ -73,21 +72,16 @@ class Coils(ArrayOperator):
         matrix = matrix.unsqueeze(-3) if self.sets > 1 else matrix
         return (matrix @ maps.flatten(-2)).view(maps.shape)
 
-    def _encoding(
-        self, maps: Tensor, conjugates: Tensor
-    ) -> tuple[Callable[[Tensor], Tensor], Callable[[Tensor], Tensor]]:
-        """From an image to those of the coils (..., coils, H, W), and its adjoint."""
+    def _spread(self, maps: Tensor, x: Tensor) -> Tensor:
+        """From an image to those of the coils, (..., coils, H, W)."""
+        x = x.unsqueeze(-3)
+        x = x * self._aligned(maps, x)
+        return x.sum(-4) if self.sets > 1 else x
 
-        def spread(x: Tensor) -> Tensor:
-            x = x.unsqueeze(-3)
-            x = x * self._aligned(maps, x)
-            return x.sum(-4) if self.sets > 1 else x
-
-        def collect(images: Tensor) -> Tensor:
-            images = images.unsqueeze(-4) if self.sets > 1 else images
-            return (images * self._aligned(conjugates, images)).sum(-3)
-
-        return spread, collect
+    def _collect(self, conjugate_maps: Tensor, images: Tensor) -> Tensor:
+        """The adjoint of :meth:`_spread`."""
+        images = images.unsqueeze(-4) if self.sets > 1 else images
+        return (images * self._aligned(conjugate_maps, images)).sum(-3)
 
     def _load_from_state_dict(self, state: Any, prefix: str, *others: Any) -> None:
         """Whether there is a whitening follows what was stored."""

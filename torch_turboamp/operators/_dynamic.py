@@ -120,15 +120,18 @@ class DynamicMultiCoil(Coils):
         plane = frame * coils + torch.arange(coils, device=places.device)[:, None]
         indices = ((plane * height + coordinates[-2]) * width + coordinates[-1]).flatten()
         maps, phase = maps.to(phase.dtype), phase.repeat(coils)
-        spread, collect = self._encoding(maps, maps.conj().resolve_conj())
+        conjugate_maps = maps.conj().resolve_conj()
         shape, conjugate_phase = (frames, coils, height, width), phase.conj().resolve_conj()
 
         def forward(x: Tensor) -> Tensor:
-            return gather(fft(torch.fft.fftn, spread(x), dim=dims).flatten(-4), indices) * phase
+            spectra = fft(torch.fft.fftn, self._spread(maps, x), dim=dims)
+            return gather(spectra.flatten(-4), indices) * phase
 
         def adjoint(y: Tensor) -> Tensor:
             spectra = scatter(y * conjugate_phase, indices, math.prod(shape)).unflatten(-1, shape)
-            return collect(fft(torch.fft.ifftn, spectra, dim=dims, norm="forward"))
+            return self._collect(
+                conjugate_maps, fft(torch.fft.ifftn, spectra, dim=dims, norm="forward")
+            )
 
         return LinearMaps(forward, adjoint)
 

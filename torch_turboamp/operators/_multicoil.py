@@ -166,16 +166,17 @@ class MultiCoil(Coils, Sampling):
         dims, shape = tuple(range(-axes, 0)), maps.shape[-3:]
         size = math.prod(shape if ordered else shape[-axes:])
         count = math.prod(shape) // size
-        spread, collect = self._encoding(maps, conjugate_maps)
 
         def forward(x: Tensor) -> Tensor:
-            spectra = fft(torch.fft.fftn, spread(x), dim=dims).flatten(-3)
+            spectra = fft(torch.fft.fftn, self._spread(maps, x), dim=dims).flatten(-3)
             return (gather(spectra.unflatten(-1, (count, size)), indices) * phase).flatten(-2)
 
         def adjoint(y: Tensor) -> Tensor:
             samples = y.unflatten(-1, (count, indices.shape[-1])) * conjugate_phase
             spectra = scatter(samples, indices, size).flatten(-2).unflatten(-1, shape)
-            return collect(fft(torch.fft.ifftn, spectra, dim=dims, norm="forward"))
+            return self._collect(
+                conjugate_maps, fft(torch.fft.ifftn, spectra, dim=dims, norm="forward")
+            )
 
         return LinearMaps(forward, adjoint)
 

@@ -8,9 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_turboamp.io.formats.cfl import cfl_variables, header_for
-
-_TIME_AXIS = 10
+from torch_turboamp.io.formats.cfl import TIME_AXIS, cfl_variables, header_for
 
 
 class Bart:
@@ -26,7 +24,7 @@ class Bart:
     def write_kspace(self, name: str, kspace: Tensor) -> None:
         """(coils, H, W), or with frames first."""
         array = kspace.reshape(-1, *kspace.shape[-3:]).permute(2, 3, 1, 0)
-        self.write(name, array.reshape(1, *array.shape[:3], *[1] * (_TIME_AXIS - 4), -1))
+        self.write(name, array.reshape(1, *array.shape[:3], *[1] * (TIME_AXIS - 4), -1))
 
     def run(self, command: str) -> Tensor:
         """What it writes under its last word, as (..., H, W)."""

@@ -12,7 +12,7 @@ from torch_turboamp._limits import check_array_shape, dimensions
 from torch_turboamp.io.variables import Variable
 
 _DTYPE = np.dtype("<c8")
-_COIL_AXIS, _TIME_AXIS, _AXES = 3, 10, 16  # BART's first three axes are spatial
+COIL_AXIS, SET_AXIS, TIME_AXIS, _AXES = 3, 4, 10, 16  # BART's first three axes are spatial
 
 
 class Placement(NamedTuple):
@@ -66,8 +66,8 @@ def cfl_variables(path: Path) -> list[Variable]:
             f"{data.name} is cut short or too long for the {dimensions(shape)} values in its "
             "header: copy both files again"
         )
-    spatial = sum(axis < _COIL_AXIS for axis in sides)
-    others = "".join("c" if axis == _COIL_AXIS else "s" for axis in sides if axis >= _COIL_AXIS)
+    spatial = sum(axis < COIL_AXIS for axis in sides)
+    others = "".join("c" if axis == COIL_AXIS else "s" for axis in sides if axis >= COIL_AXIS)
 
     def fetch() -> np.ndarray:
         values = np.fromfile(data, _DTYPE).reshape(shape, order="F")
@@ -86,7 +86,7 @@ def encode_header(image: np.ndarray, placement: Placement | None = None) -> byte
     if placement:
         return header_for(placement.own_sides)
     sides = [*image.shape[1:], *[1] * (_AXES - 2)]
-    sides[_TIME_AXIS] = len(image)
+    sides[TIME_AXIS] = len(image)
     return header_for(sides)
 
 

@@ -9,12 +9,12 @@ import numpy as np
 
 from torch_turboamp._limits import dimensions
 from torch_turboamp.io.checks import NoMeasurements, reading
+from torch_turboamp.io.formats.cfl import COIL_AXIS, SET_AXIS
 from torch_turboamp.io.lab.instrument import Findings
 from torch_turboamp.io.lab.options import KspaceOptions, TrajectoryOptions
 from torch_turboamp.io.lab.sensing import Sensing, find_array
 from torch_turboamp.io.variables import Variable, check_finite, single_precision
 
-_BART_COIL_AXIS, _BART_SET_AXIS = 3, 4
 # No pixel of coil maps has this many times their mean energy, and they fill this share of it.
 _PEAKED, _FILLED = 20, 0.05
 # Layouts of maps that are tried after that of the k-space; m counts the sets.
@@ -54,8 +54,8 @@ class CoilFiles:
                 f"the noise scan is {dimensions(array.shape)}, and the scan has {coils} coils: "
                 "give more samples than coils, for each of them"
             )
-        if _BART_COIL_AXIS in own.bart_axes:
-            places = [own.bart_axes.index(_BART_COIL_AXIS)]
+        if COIL_AXIS in own.bart_axes:
+            places = [own.bart_axes.index(COIL_AXIS)]
         return np.moveaxis(array, places[0], 0).reshape(coils, -1)
 
     def sensitivities(
@@ -71,8 +71,8 @@ class CoilFiles:
         layouts += [x for own in layouts for x in (own.replace("c", "mc"), own + "m")]
         if variable.axes and (variable.bart_axes or variable.acquisition):
             named = [a for a, n in zip(variable.axes, variable.shape, strict=True) if n > 1]
-            if _BART_SET_AXIS in variable.bart_axes:
-                named[variable.bart_axes.index(_BART_SET_AXIS)] = "m"
+            if SET_AXIS in variable.bart_axes:
+                named[variable.bart_axes.index(SET_AXIS)] = "m"
             layouts = ["".join(named)]
 
         def count(letter: str, layout: str, shape: tuple[int, ...]) -> int:

@@ -10,7 +10,7 @@ import numpy as np
 
 from torch_turboamp._limits import check_image_shape, dimensions
 from torch_turboamp.io.checks import reading
-from torch_turboamp.io.formats.cfl import placements
+from torch_turboamp.io.formats.cfl import COIL_AXIS, TIME_AXIS, placements
 from torch_turboamp.io.lab import kspace_axes
 from torch_turboamp.io.lab.coils import CoilFiles
 from torch_turboamp.io.lab.instrument import (
@@ -29,7 +29,7 @@ if TYPE_CHECKING:
 
     from torch_turboamp.operators import NonCartesian
 
-_BART_COIL_AXIS, _BART_TIME_AXES = 3, (10, 11)  # the samples run along the axes before the coils
+_BART_TIME_AXES = TIME_AXIS, TIME_AXIS + 1
 _EDGE = 0.5 * 1.01  # cycles per pixel, with room for a measured trajectory's error
 _LEAST_REACH = 0.1  # cycles per pixel; a trajectory that ends before is in other units
 
@@ -60,7 +60,7 @@ class TrajectoryScanner(Instrument):
             points, self._shape = _in_cycles_per_pixel(_planar(chosen), units, options.shape)
         # BART's axes along which the trajectory changes, and their lengths. They are its last.
         pairs = zip(chosen.bart_axes, chosen.sides, strict=False)
-        self._changing = {axis: side for axis, side in pairs if axis > _BART_COIL_AXIS}
+        self._changing = {axis: side for axis, side in pairs if axis > COIL_AXIS}
         self._sample_sides = points.shape[: -1 - len(self._changing)]
         choices = {"trajectory_variable": chosen.name, "trajectory_units": units}
         self.sensing = Sensing(
@@ -160,7 +160,7 @@ class TrajectoryScanner(Instrument):
                 )
             return [axis for axis, letter in zip(others, named, strict=True) if letter == "c"]
         if variable.bart_axes:
-            return [axis for axis in others if variable.bart_axes[axis] == _BART_COIL_AXIS]
+            return [axis for axis in others if variable.bart_axes[axis] == COIL_AXIS]
         if len(others) > 1:
             raise ValueError(f"name the slices and coils of {variable} with --axes, such as scyx")
         if others:
@@ -214,7 +214,7 @@ def _planar(variable: Variable) -> np.ndarray:
     check_finite(points, "its coordinates")
     if points[..., 2:].any():
         raise ValueError("it is a 3-D trajectory, and only planar ones are read")
-    if _BART_COIL_AXIS in variable.bart_axes:
+    if COIL_AXIS in variable.bart_axes:
         raise ValueError("it differs between coils, along BART's dimension 3")
     return points[..., :2].astype(float)
 
